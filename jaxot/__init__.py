@@ -1,0 +1,30 @@
+"""Differentiable optimal transport for costs that are one background value plus sparse exceptions."""
+
+from jaxot import costs
+from jaxot._approx import ApproxResult, approx_ot, approx_ot_symmetric
+from jaxot._cost import Cost, GridCost, SparseCost
+from jaxot._divergence import DivergenceResult, sinkhorn_divergence
+from jaxot._plan import Plan, round_plan
+from jaxot._sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
+from jaxot._status import ConvergenceWarning, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproxResult",
+    "ConvergenceWarning",
+    "Cost",
+    "DivergenceResult",
+    "GridCost",
+    "Plan",
+    "SinkhornResult",
+    "SparseCost",
+    "Status",
+    "approx_ot",
+    "approx_ot_symmetric",
+    "costs",
+    "round_plan",
+    "sinkhorn",
+    "sinkhorn_divergence",
+    "sinkhorn_symmetric",
+]

@@ -1,0 +1,106 @@
+"""Reductions over the columns that a row does not store as dear.
+
+A row's share of the background is the total less its dear columns, and that difference cancels
+when those columns hold most of the total. So rank the columns, find each row's best rank that is
+not dear, and start the total there: nothing that is subtracted then exceeds the result.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot._layout import Fold, Layout, Operands, Slots, Term, take
+from jaxot._powers import ZERO_EXPONENT, gibbs, power_of_two, split
+
+_WORD = 32
+
+
+def _ranks(order: jax.Array, size: int) -> jax.Array:
+    """Each column's place in `order`, or `len(order)`. Searching avoids a scatter."""
+    count = len(order)
+    members, places = lax.sort_key_val(order, jnp.arange(count, dtype=jnp.int32))
+    columns = jnp.arange(size, dtype=jnp.int32)
+    found = jnp.minimum(jnp.searchsorted(members, columns).astype(jnp.int32), count - 1)
+    return jnp.where(take(members, found) == columns, take(places, found), count)
+
+
+def first_free(
+    layout: Layout, values: Slots, background: jax.Array, score: jax.Array, rows: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The best columns by falling score, each column's rank, and each row's first free rank.
+
+    A row that is dear everywhere gets the rank one past the last.
+    """
+    count = min(layout.width + 1, len(score))
+    order = lax.top_k(score, count)[1]
+    rank = _ranks(order, len(score))
+
+    def over_dear(term: Term, start: jax.Array) -> jax.Array:
+        def masked(
+            value: jax.Array, start: jax.Array, rank: jax.Array, level: jax.Array
+        ) -> jax.Array:
+            return jnp.where(value > level, term(rank - start), 0)
+
+        return layout.reduce(
+            Fold(masked, (count,)), (values,), Operands((start,), (rank,), (background,))
+        )
+
+    def bisect(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        known, step = state
+        below = over_dear(lambda gap: (gap < 0).astype(jnp.int32), known + step)
+        return jnp.where((below == known + step) & (below <= count), below, known), step >> 1
+
+    known = jnp.zeros(rows, jnp.int32)  # every rank below this is dear
+    if count >= _WORD:
+        largest = jnp.int32(2 ** (count.bit_length() - 1))
+        known, _ = lax.while_loop(lambda state: state[1] >= _WORD, bisect, (known, largest))
+    taken = over_dear(lambda gap: jnp.uint32(1) << gap.astype(jnp.uint32), known)
+    first = known + lax.population_count(taken & ~(taken + 1)).astype(jnp.int32)
+    return order, rank, jnp.minimum(first, count)
+
+
+def _tail_sums(mantissa: jax.Array, level: jax.Array) -> jax.Array:
+    """For each r, the sum over s >= r of `mantissa[s] * 2 ** (level[s] - level[r])`."""
+    places = jnp.arange(len(level), dtype=jnp.int32)
+
+    def double(stride: jax.Array, tail: jax.Array) -> jax.Array:
+        later = places + (1 << stride).astype(jnp.int32)
+        gap = level.at[later].get(mode="clip") - level
+        return tail + tail.at[later].get(mode="fill", fill_value=0) * power_of_two(gap, tail.dtype)
+
+    return lax.fori_loop(0, len(level).bit_length(), double, mantissa)
+
+
+def exact_product(
+    layout: Layout,
+    energies: Slots,
+    background: jax.Array,
+    factors: tuple[Slots, jax.Array] | None,
+    frames: tuple[jax.Array, jax.Array],
+    x: jax.Array,
+) -> jax.Array:
+    """The product of `Kernel`, with an error of about one ulp for each entry of a row."""
+    row_frame, col_frame = frames
+    mantissa, level = split(x, col_frame)
+    score = level.astype(jnp.float32)
+    order, rank, first = first_free(layout, energies, background, score, len(row_frame))
+
+    top_level = take(level, order)
+    unranked = jnp.where(rank == len(order), mantissa, 0) * power_of_two(
+        level - top_level[-1], x.dtype
+    )
+    is_last = jnp.arange(len(order)) == len(order) - 1
+    tails = _tail_sums(take(mantissa, order) + jnp.where(is_last, unranked.sum(), 0), top_level)
+    first_level = top_level.at[first].get(mode="fill", fill_value=ZERO_EXPONENT)
+    shared = gibbs(row_frame + first_level, background) * tails.at[first].get(mode="clip")
+
+    def term(*arguments: jax.Array) -> jax.Array:
+        energy, *factor, frame, first, mantissa, level, rank, background, common = arguments
+        counted = (energy <= background) | (rank >= first)
+        in_shared = jnp.where(counted, common * gibbs(frame + level, background), 0)
+        return mantissa * ((factor[0] if factor else 1) * gibbs(frame + level, energy) - in_shared)
+
+    slots = (energies,) if factors is None else (energies, factors[0])
+    common = jnp.ones((), x.dtype) if factors is None else factors[1]
+    operands = Operands((row_frame, first), (mantissa, level, rank), (background, common))
+    return common * shared + layout.reduce(Fold(term, (0, ZERO_EXPONENT, 0)), slots, operands)

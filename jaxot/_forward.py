@@ -1,0 +1,87 @@
+"""The forward solve of a regularised problem. Nothing differentiates through it."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot import _progress
+from jaxot._annealing import Potentials, anneal, potentials
+from jaxot._batching import batch_max, select, sharing_kernel
+from jaxot._iteration import Iterate, Options, Setting
+from jaxot._kernel import Extent, Rows
+from jaxot._pattern import Pattern
+from jaxot._problem import Problem
+from jaxot._status import Status
+
+
+class Limits(NamedTuple):
+    tol: Any
+    max_iter: Any
+    linear_max_iter: Any
+
+
+class Solved(NamedTuple):
+    """A solution of the normalised problem. Its potentials leave out `extent.reference`."""
+
+    pattern: Pattern
+    state: Iterate
+    potentials: Potentials
+    extent: Extent
+    limits: Limits
+
+
+@jax.jit(static_argnames="options")
+def solve(problem: Problem, init: Potentials | None, limits: Limits, options: Options) -> Solved:
+    problem, init, limits = lax.stop_gradient((problem, init, limits))
+    costs, a, b, reg, rho = problem.parameters
+    extent = Extent.of(costs)
+    if init is not None:
+        f, g = (x if rho is None else x * (1 + reg / rho) for x in init)
+        f += reg * jnp.log(problem.mass_a) - extent.reference
+        init = ((f + g) / 2,) * 2 if options.symmetric else (f, g)
+    max_iter = jnp.where(problem.fault == 0, limits.max_iter, 0)
+    run = sharing_kernel(functools.partial(_run, options))
+    state, found = run((problem.pattern, costs, reg), (a, b, rho, init, limits.tol, max_iter))
+    if options.progress:
+        _progress.finish(state.n_iter)
+    return Solved(problem.pattern, state, found, extent, limits)
+
+
+def _run(options: Options, common: Any, own: Any, *, shared: bool) -> tuple[Iterate, Potentials]:
+    (pattern, costs, reg), (a, b, rho, start, tol, max_iter) = common, own
+    setting = Setting.of(pattern, costs, a, b, rho)
+    state = anneal(setting, start, reg, tol, max_iter, dataclasses.replace(options, shared=shared))
+    found, extent = potentials(state, reg), setting.extent
+    blurred = ~extent.forbids & (extent.span < reg * float(jnp.finfo(reg.dtype).eps) ** 0.25)
+    refine = blurred & (state.status == Status.CONVERGED)
+    return state, lax.cond(
+        batch_max(refine),
+        lambda: select(refine, _blurred_potentials(setting, state, reg), found),
+        lambda: found,
+    )
+
+
+def _blurred_potentials(setting: Setting, state: Iterate, reg: jax.Array) -> Potentials:
+    """The potentials when reg dwarfs the cost, and so would magnify the rounding of the scalings.
+
+    Everything here is a deviation from 1. Each update gains a factor of reg over the cost's span.
+    """
+    reference = setting.extent.reference
+
+    def update(rows: Rows, weights: jax.Array, other: jax.Array) -> jax.Array:
+        deviation = jnp.expm1((other - (rows.background - reference)) / reg)
+        entries = rows.relative(
+            lambda value, background, reg: jnp.expm1((background - value) / reg), reg
+        )
+        stored = rows.multiply(entries, weights * (1 + deviation))
+        return -reg * jnp.log1p((weights * deviation).sum() + stored)
+
+    def sweep(_: jax.Array, pair: Potentials) -> Potentials:
+        f = update(setting.by_row, state.cols.weights, pair[1])
+        return f, update(setting.by_col, state.rows.weights, f)
+
+    return lax.fori_loop(0, 3, sweep, (jnp.zeros_like(setting.a), jnp.zeros_like(setting.b)))

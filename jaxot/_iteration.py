@@ -1,0 +1,285 @@
+"""The Sinkhorn loop at one reg. It owns stopping and status."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot import _progress
+from jaxot._batching import batch_max, select
+from jaxot._kernel import Extent, Product, Rows, Values, bits_per_unit, energy, kernel
+from jaxot._pattern import Pattern
+from jaxot._relaxation import Relaxation
+from jaxot._sides import DRIFT_BITS, LARGEST_FRAME, LOST_BITS, Side
+from jaxot._status import Status, status_if
+
+RUNNING = -1
+_NOISE_ULPS = 200  # an error below this may be rounding alone
+_PATIENCE = 60
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The choices that change the compiled program."""
+
+    symmetric: bool = False
+    accelerate: bool = True
+    progress: bool = False
+    shared: bool = False
+
+
+class Setting(NamedTuple):
+    """A problem with its weights normalised and its cost laid out both ways."""
+
+    by_row: Rows
+    by_col: Rows
+    extent: Extent
+    a: jax.Array
+    b: jax.Array
+    rho: jax.Array | None
+
+    @classmethod
+    def of(
+        cls, pattern: Pattern, costs: Values, a: jax.Array, b: jax.Array, rho: jax.Array | None
+    ) -> "Setting":
+        return cls(Rows.of(pattern, costs), Rows.of(pattern.T, costs), Extent.of(costs), a, b, rho)
+
+
+class Iterate(NamedTuple):
+    rows: Side
+    cols: Side
+    error: jax.Array
+    n_iter: jax.Array
+    status: jax.Array
+    omega: jax.Array
+
+    @classmethod
+    def blank(cls, setting: Setting) -> "Iterate":
+        """Something of the right shapes, for a loop to start from."""
+        zero = jnp.zeros((), setting.a.dtype)
+        rows, cols = (
+            Side.from_bits(0 * x, x, jnp.array(True), zero) for x in (setting.a, setting.b)
+        )
+        return cls(rows, cols, zero, jnp.int32(0), jnp.int32(RUNNING), zero)
+
+
+class _Control(NamedTuple):
+    n_iter: jax.Array
+    status: jax.Array
+    error: jax.Array
+    best_error: jax.Array
+    since_best: jax.Array
+    relaxation: Relaxation
+
+    def is_stalled(self) -> jax.Array:
+        noise = _NOISE_ULPS * jnp.finfo(self.error.dtype).eps
+        return (self.best_error < noise) & (self.since_best >= _PATIENCE)
+
+    def omega(self, tol: jax.Array, max_iter: jax.Array) -> jax.Array:
+        """The last iteration is a plain one: it meets the row marginals, and cannot raise the error."""
+        last = (self.error <= tol) | self.is_stalled() | (self.n_iter + 1 >= max_iter)
+        frozen = (self.status != RUNNING) | (self.n_iter >= max_iter)
+        return jnp.where(frozen, 0, jnp.where(last | (self.n_iter == 0), 1, self.relaxation.omega))
+
+    def advanced(
+        self, error: jax.Array, final: jax.Array, tol: jax.Array, max_iter: jax.Array, adapt: bool
+    ) -> "_Control":
+        n_iter = jnp.minimum(self.n_iter + 1, max_iter)
+        # The first iteration leaves the columns as given, and a light one would hide in the error.
+        met = (error <= tol) & ((n_iter > 1) & final | (n_iter == max_iter))
+        status = status_if(n_iter == max_iter, Status.MAX_ITER, RUNNING)
+        status = status_if(self.is_stalled(), Status.PRECISION_LIMIT, status)
+        improved = error < 0.99 * self.best_error
+        following = _Control(
+            n_iter,
+            status_if(met, Status.CONVERGED, status),
+            error,
+            jnp.where(improved, error, self.best_error),
+            jnp.where(improved, 0, self.since_best + 1),
+            self.relaxation.observe(error) if adapt else self.relaxation,
+        )
+        return select(self.status == RUNNING, following, self)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    """What stays fixed while the loop runs."""
+
+    setting: Setting
+    energies: tuple[Rows, Rows]
+    bits: jax.Array
+    flat: jax.Array
+    softness: jax.Array | None
+    options: Options
+
+    def kernels(self, rows: Side, cols: Side) -> tuple[Product, Product]:
+        storage: Any = "shared" if self.options.shared else "own"
+        return (
+            kernel(
+                self.energies[0],
+                (rows.frame, cols.frame),
+                cols.weights,
+                storage=storage,
+                flat=self.flat,
+            ),
+            kernel(
+                self.energies[1],
+                (cols.frame, rows.frame),
+                rows.weights,
+                storage=storage,
+                flat=self.flat,
+            ),
+        )
+
+    def step(
+        self, kernels: tuple[Product, Product], rows: Side, cols: Side, omega: jax.Array
+    ) -> tuple[Side, Side]:
+        a, b = self.setting.a, self.setting.b
+        if self.options.symmetric:
+            rows = rows.relaxed(omega / 2).tilted(a, self.softness)
+            rows = rows.measured(kernels[0](rows.vector))
+            rows = _with_unit_mass(rows, rows)[0]
+            return rows, rows
+        cols = cols.relaxed(omega).tilted(b, self.softness)
+        rows = rows.measured(kernels[0](cols.vector)).relaxed(omega).tilted(a, self.softness)
+        return rows, cols.measured(kernels[1](rows.vector))
+
+    def reframed(self, rows: Side, cols: Side, lost: jax.Array) -> tuple[Side, Side]:
+        a, b = self.setting.a, self.setting.b
+
+        def repaired(rows: Side, cols: Side) -> tuple[Side, Side]:
+            share = 0.5 if self.options.symmetric else 1.0
+            rows = rows.repaired(self.energies[0], cols, lost, share).tilted(a, self.softness)
+            if self.options.symmetric:
+                return rows, rows
+            return rows, cols.repaired(self.energies[1], rows, lost, share).tilted(b, self.softness)
+
+        sides = rows.absorbed(self.flat), cols.absorbed(self.flat)
+        return lax.cond(batch_max(lost), repaired, lambda *same: same, *sides)
+
+    def drifted(self, rows: Side, cols: Side, bits: int) -> jax.Array:
+        def check() -> jax.Array:
+            return ~self.flat & (rows.beyond(bits) | cols.beyond(bits))
+
+        return lax.cond(batch_max(~self.flat), check, lambda: jnp.array(False))
+
+    def obstacle(self, rows: Side, cols: Side) -> jax.Array:
+        """The status of a solve that cannot succeed, else RUNNING."""
+        extent, sides = self.setting.extent, (rows, cols)
+        infeasible = sum(jnp.where(side.cut_off, side.weights, 0).sum() for side in sides) > 0
+        if self.softness is None:
+            # No feasible plan's objective exceeds the ceiling, and no dual value exceeds any plan's.
+            dual = sum((side.weights * side.bits).sum() for side in sides) - jnp.log2(_mass(cols))
+            ceiling = (extent.highest - extent.reference) * self.bits + math.log2(len(rows.frame))
+            infeasible |= (
+                extent.forbids & (dual > 1.01 * ceiling + 4) & ~self.drifted(rows, cols, LOST_BITS)
+            )
+        overflow = jnp.maximum(jnp.abs(rows.frame).max(), jnp.abs(cols.frame).max()) > LARGEST_FRAME
+        return status_if(
+            infeasible, Status.INFEASIBLE, status_if(overflow, Status.PRECISION_LIMIT, RUNNING)
+        )
+
+
+def _mass(side: Side) -> jax.Array:
+    return (side.weights * side.ratio).sum()
+
+
+def _with_unit_mass(rows: Side, cols: Side) -> tuple[Side, Side]:
+    mass = _mass(rows)
+    first, second = (
+        side._replace(scaling=side.scaling * lax.rsqrt(mass), ratio=side.ratio / mass)
+        for side in (rows, cols)
+    )
+    return first, second
+
+
+def iterate(
+    setting: Setting,
+    start: tuple[jax.Array, jax.Array],
+    reg: jax.Array,
+    tol: jax.Array,
+    max_iter: jax.Array,
+    omega: jax.Array,
+    options: Options,
+) -> Iterate:
+    """Iterate from potentials in cost units, less the reference, to a plan of mass 1.
+
+    The inner loop multiplies by a fixed kernel. The outer one moves the frames when the scalings
+    drift, and builds the kernel anew.
+    """
+    extent, bits = setting.extent, bits_per_unit(reg)
+    flat = extent.is_flat(reg)
+    energies = (
+        setting.by_row.map(energy, extent.reference, bits),
+        setting.by_col.map(energy, extent.reference, bits),
+    )
+    softness = None if setting.rho is None else reg / (setting.rho + reg)
+    stage = _Stage(setting, energies, bits, flat, softness, options)
+    adapt = options.accelerate and not options.symmetric
+
+    def outer(state: Any) -> Any:
+        rows, cols, control, lost = state
+        rows, cols = stage.reframed(rows, cols, lost)
+        kernels = stage.kernels(rows, cols)
+
+        def inner(state: Any) -> Any:
+            rows, cols, control, _ = state
+            omega = control.omega(tol, max_iter)
+            rows, cols = stage.step(kernels, rows, cols, omega)
+            drifted = stage.drifted(rows, cols, DRIFT_BITS)
+            control = control.advanced(
+                rows.error + cols.error, (omega <= 1) & ~drifted, tol, max_iter, adapt
+            )
+            if options.progress:
+                _progress.tick(control.n_iter, control.error, reg)
+            running = control.status == RUNNING
+            return rows, cols, control, batch_max(running) & ~batch_max(running & drifted)
+
+        rows, cols, control, _ = lax.while_loop(
+            lambda state: state[3], inner, (rows, cols, control, True)
+        )
+        obstacle = stage.obstacle(rows, cols)
+        control = control._replace(status=jnp.where(obstacle == RUNNING, control.status, obstacle))
+        return (
+            rows,
+            cols,
+            control,
+            (control.status == RUNNING) & stage.drifted(rows, cols, LOST_BITS),
+        )
+
+    f, g = start
+    shift = (setting.b * (g - f) / 2).sum() if options.symmetric else (setting.b * g).sum()
+    rows, cols = (
+        Side.from_bits(potential * bits, weights, flat, extent.span * bits).tilted(
+            weights, softness
+        )
+        for potential, weights in ((f + shift, setting.a), (g - shift, setting.b))
+    )
+    infinite, zero = jnp.full_like(reg, jnp.inf), jnp.int32(0)
+    control = _Control(zero, jnp.int32(RUNNING), infinite, infinite, zero, Relaxation.start(omega))
+    state = rows, rows if options.symmetric else cols, control, ~flat
+    rows, cols, control, _ = lax.while_loop(
+        lambda state: batch_max(state[2].status == RUNNING), outer, state
+    )
+
+    # A plain row update leaves a mass of 1; without one, the mass is set here.
+    rows, cols = select(control.n_iter == 0, _with_unit_mass(rows, cols), (rows, cols))
+    error = jnp.where(control.n_iter == 0, rows.error + cols.error, control.error)
+    status = control.status
+    if options.symmetric:
+        # The cost may be symmetric only up to rounding, which a small reg magnifies.
+        transposed = kernel(energies[1], (rows.frame, rows.frame), rows.vector)
+        error = rows.error + rows.measured(transposed(rows.vector)).error
+        status = status_if(
+            (status == Status.CONVERGED) & (error > tol), Status.PRECISION_LIMIT, status
+        )
+    rows, cols = (_settled(side).absorbed(flat) for side in (rows, cols))
+    return Iterate(rows, cols, error, control.n_iter, status, control.relaxation.omega)
+
+
+def _settled(side: Side) -> Side:
+    """Give the points without weight their exact potentials. The plan does not change."""
+    return side.rescaled(jnp.where(side.weights == 0, 1 / side.ratio, 1))

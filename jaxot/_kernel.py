@@ -1,0 +1,261 @@
+"""The two things that solvers ask of a cost: products with its Gibbs kernel, and c-transforms.
+
+An *energy* is a cost in bits, `(C - reference) / (reg * log 2)`. A *frame* is an integer for each
+point, close to its potential in bits. The kernel in frames F and G is `2 ** (F + G - energy)`: it
+stays in range whatever reg is, and is exactly rank one plus sparse.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot._batching import batch_max
+from jaxot._dear import exact_product, first_free
+from jaxot._layout import Fold, Layout, Operands, Slots, static
+from jaxot._pattern import Pattern
+from jaxot._powers import gibbs, power_of_two, split
+
+FORBIDDEN_COST = 1e30
+FORBIDDEN_ENERGY = 2.0**30
+LARGEST_ENERGY = 2.0**28
+_HARMLESS_BITS = 3  # the most that cancellation may cost a product
+
+Frames = tuple[jax.Array, jax.Array]
+Product = Callable[[jax.Array], jax.Array]
+
+
+class Values(NamedTuple):
+    """A number for each value that a pattern holds, and one for the background."""
+
+    stored: jax.Array
+    background: jax.Array
+
+    def map(self, function: Callable[[jax.Array], jax.Array]) -> "Values":
+        return Values(function(self.stored), function(self.background))
+
+    def finite(self, reference: jax.Array | float = 0) -> "Values":
+        """The costs less `reference`, and 0 on forbidden pairs, which carry no mass."""
+        return self.map(lambda x: jnp.where(x < FORBIDDEN_COST, x - reference, 0))
+
+
+class Extent(NamedTuple):
+    """The range of the costs that are allowed."""
+
+    lowest: jax.Array
+    highest: jax.Array
+    forbids: jax.Array
+
+    @classmethod
+    def of(cls, costs: Values) -> "Extent":
+        costs = lax.stop_gradient(costs)
+        allowed = costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, x, -jnp.inf))
+        highest = jnp.maximum(allowed.stored.max(initial=-jnp.inf), allowed.background)
+        highest = jnp.where(highest > -jnp.inf, highest, 0)
+        lowest = jnp.minimum(costs.stored.min(initial=jnp.inf), costs.background)
+        top = jnp.maximum(costs.stored.max(initial=-jnp.inf), costs.background)
+        return cls(jnp.minimum(lowest, highest), highest, top >= FORBIDDEN_COST)
+
+    @property
+    def span(self) -> jax.Array:
+        return self.highest - self.lowest
+
+    @property
+    def reference(self) -> jax.Array:
+        """What to subtract from the costs. It shrinks them all, so it loses no digits."""
+        return jnp.clip(0, self.lowest, self.highest)
+
+    def is_flat(self, reg: jax.Array) -> jax.Array:
+        """Whether frames of zero keep the kernel and the scalings in range."""
+        return ~self.forbids & (
+            self.span * bits_per_unit(reg) <= 0.39 * jnp.finfo(reg.dtype).maxexp
+        )
+
+
+def bits_per_unit(reg: jax.Array) -> jax.Array:
+    return math.log2(math.e) / reg
+
+
+def energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
+    allowed = cost < FORBIDDEN_COST
+    scaled = jnp.where(allowed, cost - reference, 0) * bits
+    return jnp.where(allowed, jnp.clip(scaled, -LARGEST_ENERGY, LARGEST_ENERGY), FORBIDDEN_ENERGY)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """A cost, or its energies, laid out for reductions along its rows."""
+
+    layout: Layout
+    values: Slots
+    background: jax.Array
+    highest: jax.Array
+    size: int = static()
+    is_stencil: bool = static()  # stencils are never dear, and have no room for frames
+
+    @classmethod
+    def of(cls, pattern: Pattern, values: Values) -> "Rows":
+        highest = values.stored.max(initial=-jnp.inf)
+        slots = pattern.by_row.arrange(*values)
+        return cls(
+            pattern.by_row, slots, values.background, highest, pattern.shape[0], pattern.is_stencil
+        )
+
+    def map(self, rising: Callable[..., jax.Array], *scalars: jax.Array) -> "Rows":
+        """Apply a non-decreasing function to every cost."""
+        return dataclasses.replace(
+            self,
+            values=self.layout.transform(rising, (self.values,), Operands(scalars=scalars)),
+            background=rising(self.background, *scalars),
+            highest=rising(self.highest, *scalars),
+        )
+
+    def multiply(self, entries: Slots, x: jax.Array) -> jax.Array:
+        """The product with the sparse matrix that has this pattern. Its padding must be 0."""
+        return self.layout.reduce(
+            Fold(jnp.multiply, (0,), hot=True), (entries,), Operands(col=(x,))
+        )
+
+    def relative(self, function: Callable[..., jax.Array], *scalars: jax.Array) -> Slots:
+        """`function(value, background, *scalars)` for each entry."""
+        return self.layout.transform(
+            function, (self.values,), Operands(scalars=(self.background, *scalars))
+        )
+
+    def c_transform(self, g: jax.Array) -> jax.Array:
+        """`min_j C[i, j] - g[j]`, exactly. A `g` of -inf leaves its column out."""
+
+        def term(value: jax.Array, g: jax.Array, background: jax.Array) -> jax.Array:
+            return jnp.where(value == background, jnp.inf, value - g)
+
+        def best_of_all() -> jax.Array:
+            return jnp.full(self.size, g.max())
+
+        def best_not_dear() -> jax.Array:
+            order, _, first = first_free(self.layout, self.values, self.background, g, self.size)
+            return g[order].at[first].get(mode="fill", fill_value=-math.inf)
+
+        operands = Operands(col=(g,), scalars=(self.background,))
+        stored = self.layout.reduce(Fold(term, (-math.inf,), "min"), (self.values,), operands)
+        if self.is_stencil:
+            return jnp.minimum(stored, self.background - best_of_all())
+        best = lax.cond(batch_max(self.highest > self.background), best_not_dear, best_of_all)
+        return jnp.minimum(stored, self.background - best)
+
+
+def _exponent(energy: jax.Array, background: jax.Array) -> jax.Array:
+    return jnp.ceil(jnp.minimum(energy, background)).astype(jnp.int32)
+
+
+def _coefficient(energy: jax.Array, *rest: jax.Array) -> jax.Array:
+    """A stored entry less the rank-one part is this times `2 ** -_exponent`. Padding gives 0."""
+    own, background, common = rest if len(rest) > 1 else (1, rest[0], 1)
+    lower, smaller = jnp.minimum(energy, background), jnp.exp2(-jnp.abs(energy - background))
+    difference = jnp.where(energy <= background, own - common * smaller, own * smaller - common)
+    return difference * jnp.exp2(jnp.ceil(lower) - lower)
+
+
+def _framed_entry(
+    energy: jax.Array, row: jax.Array, col: jax.Array, background: jax.Array
+) -> jax.Array:
+    return _coefficient(energy, background) * power_of_two(
+        row + col - _exponent(energy, background), energy.dtype
+    )
+
+
+def _framed_term(
+    coefficient: jax.Array, exponent: jax.Array, row: jax.Array, col: jax.Array, x: jax.Array
+) -> jax.Array:
+    return coefficient * power_of_two(row + col - exponent, x.dtype) * x
+
+
+def _sparse_part(
+    energies: Rows,
+    frames: Frames,
+    factors: tuple[Slots, jax.Array] | None,
+    storage: str,
+    flat: jax.Array | bool,
+) -> Product:
+    layout, values, background = energies.layout, energies.values, energies.background
+    if storage == "own" and not energies.is_stencil:
+        operands = Operands(frames[:1], frames[1:], (background,))
+        return functools.partial(
+            energies.multiply, layout.transform(_framed_entry, (values,), operands)
+        )
+
+    own, common = ((), ()) if factors is None else (factors[:1], factors[1:])
+    coefficients = layout.transform(
+        _coefficient, (values, *own), Operands(scalars=(background, *common))
+    )
+    exponents = energies.relative(_exponent)
+
+    def framed(x: jax.Array) -> jax.Array:
+        return layout.reduce(
+            Fold(_framed_term, (0, 0), hot=storage != "none"),
+            (coefficients, exponents),
+            Operands(frames[:1], (frames[1], x)),
+        )
+
+    if storage == "none":
+        return framed
+    unframed = layout.transform(
+        lambda c, e: c * power_of_two(-e, c.dtype), (coefficients, exponents), Operands()
+    )
+    any_framed = batch_max(~jnp.asarray(flat))
+    return lambda x: lax.cond(any_framed, framed, functools.partial(energies.multiply, unframed), x)
+
+
+def kernel(
+    energies: Rows,
+    frames: Frames,
+    typical: jax.Array,
+    *,
+    storage: Literal["none", "shared", "own"] = "none",
+    flat: jax.Array | bool = False,
+    factors: Values | None = None,
+) -> Product:
+    """The map `x -> (factors * 2 ** (F + G - energies)) @ x`.
+
+    Args:
+        energies: The cost in bits.
+        frames: F and G.
+        typical: A vector with roughly the magnitudes of every `x` to come.
+        storage: `"own"` computes the entries once, for many products. `"shared"` does so only if
+            the frames are `flat` (zero), so that a batch keeps one copy. `"none"` never does.
+        flat: Whether the frames are zero.
+        factors: Multipliers of the entries; only without storage.
+    """
+    layout, background = energies.layout, energies.background
+    arranged = None if factors is None else (layout.arrange(*factors), factors.background)
+    sparse = _sparse_part(energies, frames, arranged, storage, flat)
+    top = split(typical, frames[1])[1].max()
+    left = gibbs(frames[0] + top, background) * (1 if factors is None else factors.background)
+    # In two halves, because one power saturates before it can offset the tiniest weights.
+    half = (frames[1] - top) >> 1
+    right = power_of_two(half, typical.dtype) * power_of_two(frames[1] - top - half, typical.dtype)
+    right = jnp.minimum(right, jnp.finfo(typical.dtype).max)
+
+    def by_difference(x: jax.Array) -> jax.Array:
+        return left * (right * x).sum() + sparse(x)
+
+    if energies.is_stencil:
+        return by_difference
+
+    def may_cancel(x: jax.Array) -> jax.Array:
+        share = right * jnp.abs(x)
+        most_in_a_row = share.max() * jnp.asarray(layout.longest_row, x.dtype)
+        return batch_max(most_in_a_row > (1 - 2.0**-_HARMLESS_BITS) * share.sum())
+
+    def exactly(x: jax.Array) -> jax.Array:
+        return exact_product(layout, energies.values, background, arranged, frames, x)
+
+    dear = batch_max(energies.highest - background > _HARMLESS_BITS)
+    return lambda x: lax.cond(
+        lax.cond(dear, may_cancel, lambda _: jnp.array(False), x), exactly, by_difference, x
+    )

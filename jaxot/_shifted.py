@@ -1,0 +1,139 @@
+"""The layout of bands and grids: a few diagonals, each read as a shifted slice."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._batching import with_batch_last
+from jaxot._layout import Fold, Operands, Term, as_vectors, fill_slots, layer, static
+
+_UNROLL = 6
+_MOST_PADDING = 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Diagonals:
+    """Its slots have a layer for each diagonal: a value for each row, or one for the whole layer."""
+
+    starts: Any  # of each diagonal's slice, in the padded column vector
+    source: Any  # (diagonals, rows) indices into the values, -1 for padding; None for a stencil
+    length: int = static()  # the number of rows
+    padding: tuple[int, int] = static()
+
+    @property
+    def width(self) -> int:
+        return self.starts.shape[-1]
+
+    @property
+    def longest_row(self) -> int:
+        return self.width
+
+    def arrange(self, values: jax.Array, fill: jax.Array) -> jax.Array:
+        return values[:, None] if self.source is None else fill_slots(values, fill, self.source)
+
+    def _pad(self, col: tuple[jax.Array, ...], outside: tuple[float, ...]) -> tuple[jax.Array, ...]:
+        padded = [
+            lax.pad(x, jnp.asarray(fill, x.dtype), [(*self.padding, 0)])
+            for x, fill in zip(col, outside, strict=True)
+        ]
+        # Fused into the slices, the padding would be recomputed for every diagonal.
+        return lax.optimization_barrier(tuple(padded))
+
+    def transform(self, term: Term, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+        if not (operands.row or operands.col):
+            return term(*slots, *operands.scalars)
+        col = self._pad(operands.col, (0,) * len(operands.col))
+        padded = operands._replace(col=col)
+        term_at = functools.partial(self._term_at, term, self.starts, slots, padded)
+        return lax.map(term_at, jnp.arange(self.width, dtype=jnp.int32))
+
+    def _term_at(
+        self,
+        term: Term,
+        starts: jax.Array,
+        slots: tuple[jax.Array, ...],
+        operands: Operands,
+        k: jax.Array,
+    ) -> jax.Array:
+        start = layer(starts, k)
+        col = [
+            lax.dynamic_slice_in_dim(x, start, self.length, allow_negative_indices=False)
+            for x in operands.col
+        ]
+        return term(*(layer(x, k) for x in slots), *operands.row, *col, *operands.scalars)
+
+    def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+        def reduce_band(*arguments: Any) -> jax.Array:
+            term_at = functools.partial(self._term_at, fold.term, *arguments)
+            return fold.over_layers(term_at, self.width, _UNROLL)
+
+        padded = as_vectors(operands._replace(col=self._pad(operands.col, fold.outside)))
+        return lax.optimization_barrier(with_batch_last(reduce_band)(self.starts, slots, padded))
+
+
+def _diagonals(offsets: np.ndarray, source: np.ndarray | None, shape: tuple[int, int]) -> Diagonals:
+    before = -int(offsets.min())
+    after = shape[0] + int(offsets.max()) - shape[1]
+    return Diagonals((offsets + before).astype(np.int32), source, shape[0], (before, after))
+
+
+def find_band(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Diagonals | None:
+    """The pattern as diagonals, if it fills them well enough."""
+    diagonal = cols.astype(np.int64) - rows + shape[0]
+    occupied = np.bincount(diagonal) > 0
+    count = np.count_nonzero(occupied)
+    if not 0 < count * max(shape) <= _MOST_PADDING * len(rows):
+        return None
+    source = np.full((count, shape[0]), -1, np.int32)
+    source[(np.cumsum(occupied) - 1)[diagonal], rows] = np.arange(len(rows), dtype=np.int32)
+    return _diagonals(np.flatnonzero(occupied) - shape[0], source, shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stencil:
+    """A grid as a band. A margin after each line keeps shifts from wrapping onto real points."""
+
+    band: Any
+    grid: tuple[int, ...] = static()
+    margins: tuple[int, ...] = static()
+
+    @classmethod
+    def build(cls, offsets: np.ndarray, grid: tuple[int, ...]) -> "Stencil":
+        margins = (0, *(int(reach) for reach in np.abs(offsets).max(0)[1:]))
+        extents = [size + margin for size, margin in zip(grid, margins, strict=True)]
+        strides = [math.prod(extents[axis + 1 :]) for axis in range(len(grid))]
+        length = math.prod(extents)
+        return cls(_diagonals(offsets @ np.array(strides), None, (length, length)), grid, margins)
+
+    @property
+    def width(self) -> int:
+        return self.band.width
+
+    @property
+    def longest_row(self) -> int:
+        return self.width
+
+    def arrange(self, values: jax.Array, fill: jax.Array) -> jax.Array:
+        return self.band.arrange(values, fill)
+
+    def transform(self, term: Term, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+        return self.band.transform(term, slots, operands)
+
+    def _embed(self, x: jax.Array, fill: float) -> jax.Array:
+        margins = [(0, margin, 0) for margin in self.margins]
+        return lax.pad(x.reshape(self.grid), jnp.asarray(fill, x.dtype), margins).ravel()
+
+    def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+        row = lax.optimization_barrier(tuple(self._embed(x, 0) for x in operands.row))
+        col = tuple(map(self._embed, operands.col, fold.outside))
+        result = self.band.reduce(fold, slots, operands._replace(row=row, col=col))
+        extents = [size + margin for size, margin in zip(self.grid, self.margins, strict=True)]
+        return result.reshape(extents)[tuple(map(slice, self.grid))].ravel()
