@@ -1,6 +1,6 @@
 """Differentiable optimal transport for costs that are one background value plus sparse exceptions."""
 
-from jaxot import costs
+from jaxot import costs, treewidth
 from jaxot._approx import ApproxResult, approx_ot, approx_ot_symmetric
 from jaxot._cost import Cost, GridCost, SparseCost
 from jaxot._divergence import DivergenceResult, sinkhorn_divergence
@@ -27,4 +27,5 @@ __all__ = [
     "sinkhorn",
     "sinkhorn_divergence",
     "sinkhorn_symmetric",
+    "treewidth",
 ]

@@ -28,6 +28,7 @@ from jaxot._problem import (
     refuse_if,
 )
 from jaxot._sinkhorn import check_options
+from jaxot._programs import solver_jit
 from jaxot._status import Outcome, Status, report, status_if
 from jaxot._tangents import dependence, without_derivative
 
@@ -145,7 +146,7 @@ def _run(
         checks.positive("accuracy", accuracy, marginals.dtype),
         checks.iteration_limit("max_iter", max_iter),
     )
-    result, gap, forbids, asymmetric = _compiled(*inputs, schedule, options)
+    result, gap, forbids, asymmetric = _compiled((schedule, options), *inputs)
     refuse_if(forbids, cost, FORBIDDEN_MESSAGE)
     refuse_if(asymmetric, cost, f"{ASYMMETRIC} Use approx_ot.")
     report(
@@ -159,15 +160,15 @@ def _run(
     return dataclasses.replace(result, plan=dataclasses.replace(result.plan, _cost=cost))
 
 
-@jax.jit(static_argnames=("schedule", "options"))
+@solver_jit
 def _compiled(
+    choices: tuple[str, Options],
     cost: Cost,
     marginals: Marginals,
     accuracy: jax.Array,
     max_iter: jax.Array,
-    schedule: str,
-    options: Options,
 ) -> tuple[ApproxResult, jax.Array, jax.Array, Any]:
+    schedule, options = choices
     problem = admit(cost, marginals, lax.stop_gradient(accuracy))  # it is checked as reg would be
     pattern, parameters, mass = problem.pattern, problem.parameters, problem.mass_a
     forbids = Extent.of(parameters.costs).forbids

@@ -141,10 +141,14 @@ def vector(name: str, x: Any, domain: tuple[int, ...]) -> AnyArray:
         raise ValueError(
             f"{name} has shape {array.shape}, but the cost needs {shapes}. Batch with jax.vmap."
         )
+    finite(name, array)
+    return array
+
+
+def finite(name: str, array: AnyArray) -> None:
     host = on_host(array)
     if host is not None and not np.isfinite(host).all():
         raise ValueError(f"{name} contains NaN or inf. Pass finite numbers.")
-    return array
 
 
 def weights(name: str, x: Any, domain: tuple[int, ...]) -> AnyArray:
@@ -174,7 +178,9 @@ def mass_tolerance(*given: AnyArray | None) -> float:
     return max([MASS_TOLERANCE, *rounding])
 
 
-def within_budget(what: str, size: float, max_entries: Any, remedy: str) -> None:
+def within_budget(
+    what: str, size: float, max_entries: Any, remedy: str, *, listed: bool = True
+) -> None:
     """Refuse to allocate more than `max_entries` entries, or more than int32 can index."""
     if not (isinstance(max_entries, numbers.Real) and float(max_entries) >= 0):
         raise TypeError(f"max_entries must be a non-negative number, but is {max_entries!r}.")
@@ -183,7 +189,7 @@ def within_budget(what: str, size: float, max_entries: Any, remedy: str) -> None
             f"{what} {size:,.0f} entries, more than max_entries={max_entries:,.0f}. "
             f"{remedy}, or raise max_entries."
         )
-    if size > MAX_INDEX:
+    if listed and size > MAX_INDEX:
         raise ValueError(f"{what} {size:,.0f} entries, more than int32 can index. {remedy}.")
 
 

@@ -287,15 +287,22 @@ def _check_values(name: str, values: Any, background: Any, nse: int) -> tuple[An
             "each, and batch with jax.vmap."
         )
     checks.within_budget("The cost has", nse, checks.MAX_INDEX, "Store fewer pairs")
-    background = checks.scalar("background", background, checks.working_dtype(values))
-    for label, array in ((name, values), ("background", background)):
-        host = checks.on_host(array)
-        if host is not None and not (host > -np.inf).all():
-            raise ValueError(
-                f"{label} contains NaN or -inf. Costs are finite, or inf to forbid a pair."
-            )
+    _check_costs(name, values)
     # JAX may alias a NumPy buffer, which its owner is free to overwrite.
-    return values.copy() if isinstance(values, np.ndarray) else values, checks.to_device(background)
+    held = values.copy() if isinstance(values, np.ndarray) else values
+    return held, check_background(background, checks.working_dtype(values))
+
+
+def check_background(background: Any, dtype: np.dtype) -> jax.Array:
+    level = checks.scalar("background", background, dtype)
+    _check_costs("background", level)
+    return checks.to_device(level)
+
+
+def _check_costs(name: str, costs: AnyArray) -> None:
+    host = checks.on_host(costs)
+    if host is not None and not (host > -np.inf).all():
+        raise ValueError(f"{name} contains NaN or -inf. Costs are finite, or inf to forbid a pair.")
 
 
 def _check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> None:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._layout import Fold, Layout, Operands, Slots, Term, take
-from jaxot._powers import ZERO_EXPONENT, gibbs, power_of_two, split
+from jaxot._layout import Fold, Layout, Operands, Slots, Term, take, top_k
+from jaxot._powers import ZERO_EXPONENT, excess, gibbs, power_of_two, split
 
 _WORD = 32
 
@@ -32,7 +32,7 @@ def first_free(
     A row that is dear everywhere gets the rank one past the last.
     """
     count = min(layout.width + 1, len(score))
-    order = lax.top_k(score, count)[1]
+    order = top_k(score, count)[1]
     rank = _ranks(order, len(score))
 
     def over_dear(term: Term, start: jax.Array) -> jax.Array:
@@ -79,7 +79,7 @@ def exact_product(
     frames: tuple[jax.Array, jax.Array],
     x: jax.Array,
 ) -> jax.Array:
-    """The product of `Kernel`, with an error of about one ulp for each entry of a row."""
+    """The product of `kernel`, with an error of about one ulp for each entry of a row."""
     row_frame, col_frame = frames
     mantissa, level = split(x, col_frame)
     score = level.astype(jnp.float32)
@@ -97,8 +97,10 @@ def exact_product(
     def term(*arguments: jax.Array) -> jax.Array:
         energy, *factor, frame, first, mantissa, level, rank, background, common = arguments
         counted = (energy <= background) | (rank >= first)
-        in_shared = jnp.where(counted, common * gibbs(frame + level, background), 0)
-        return mantissa * ((factor[0] if factor else 1) * gibbs(frame + level, energy) - in_shared)
+        own = factor[0] if factor else 1
+        multiplier = jnp.where(counted, excess(energy, background, own, common), own)
+        base = jnp.where(counted, jnp.minimum(energy, background), energy)
+        return mantissa * multiplier * gibbs(frame + level, base)
 
     slots = (energies,) if factors is None else (energies, factors[0])
     common = jnp.ones((), x.dtype) if factors is None else factors[1]

@@ -15,6 +15,7 @@ from jaxot._forward import Limits, solve
 from jaxot._iteration import Options
 from jaxot._problem import Problem, check_square, is_asymmetric, open_cost, refuse_if
 from jaxot._sinkhorn import Request, check_options, final_status
+from jaxot._programs import solver_jit
 from jaxot._status import Outcome, report
 from jaxot._tangents import dependence
 
@@ -82,7 +83,7 @@ def sinkhorn_divergence(
     else:
         _check_self_costs(cost, self_costs)
     result, asymmetric = _compiled(
-        cost, self_costs, request, check_options(False, accelerate, progress)
+        check_options(False, accelerate, progress), cost, self_costs, request
     )
     name = "cost" if self_costs is None else "One of self_costs"
     refuse_if(asymmetric, self_costs or cost, f"{name} is not symmetric. {_REMEDY}")
@@ -121,9 +122,9 @@ def _self_term(problem: Problem, cost: Cost | None, weights: jax.Array, mass: ja
     )
 
 
-@jax.jit(static_argnames="options")
+@solver_jit
 def _compiled(
-    cost: Cost, self_costs: Any, request: Request, options: Options
+    options: Options, cost: Cost, self_costs: Any, request: Request
 ) -> tuple[DivergenceResult, jax.Array]:
     cross, init = request.admit(cost)
     _, a, b, reg, rho = cross.parameters

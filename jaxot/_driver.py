@@ -98,7 +98,7 @@ def adaptive(
     max_iter: jax.Array,
     options: Options,
 ) -> Bracket:
-    """Lower reg in stages, certify after each, and keep the best bound of either kind."""
+    """Lower reg in stages, certify the later ones, and keep the best bound of either kind."""
     span = jnp.where(setting.extent.span > 0, setting.extent.span, 1)
 
     def stage(carry: Any) -> Any:
@@ -108,21 +108,22 @@ def adaptive(
         tol = jnp.maximum(2 * reg, accuracy) / span
         budget = jnp.where(running, max_iter - best.n_iter, 0)
         state = iterate(setting, path.predict(reg), reg, tol, budget, path.omega, options)
-        upper = _upper_bound(pattern, costs, setting, state, reg, options.symmetric)
-        lower = _lower_bound(setting, state, reg, options.symmetric)
-        upper = select(upper.value < best.upper.value, upper, best.upper)
-        lower = select(lower.value > best.lower.value, lower, best.lower)
         n_iter = best.n_iter + state.n_iter
-        status = status_if(n_iter >= max_iter, Status.MAX_ITER, RUNNING)
         exhausted = (state.status == Status.PRECISION_LIMIT) | (reg < _SMALLEST_REG * accuracy)
-        status = _verdict(
-            setting, upper, lower, accuracy, status_if(exhausted, Status.PRECISION_LIMIT, status)
-        )
-        best = select(running, Bracket(upper, lower, reg, n_iter, status), best)
+        status = status_if(exhausted, Status.PRECISION_LIMIT, status_if(n_iter >= max_iter, Status.MAX_ITER, RUNNING))
+
+        def certified() -> Bracket:
+            upper = _upper_bound(pattern, costs, setting, state, reg, options.symmetric)
+            lower = _lower_bound(setting, state, reg, options.symmetric)
+            upper = select(upper.value < best.upper.value, upper, best.upper)
+            lower = select(lower.value > best.lower.value, lower, best.lower)
+            return Bracket(upper, lower, reg, n_iter, _verdict(setting, upper, lower, accuracy, status))
+
+        # A certificate costs as much as dozens of iterations, and the gap is rarely below reg.
+        due = running & ((status != RUNNING) | (reg <= jnp.maximum(accuracy, 1e-3 * span)))
+        best = select(running, lax.cond(batch_max(due), certified, lambda: best._replace(n_iter=n_iter)), best)
         # The gap falls about as fast as reg. One reg for a whole batch lets it share one kernel.
-        wanted = jnp.where(
-            best.status == RUNNING, (upper.value - lower.value) / (0.8 * accuracy), 0
-        )
+        wanted = jnp.where(best.status == RUNNING, (best.upper.value - best.lower.value) / (0.8 * accuracy), 0)
         return reg / jnp.clip(batch_max(wanted), 1.2, 1.7), path.extended(state, reg), best
 
     path = Path.start(setting)

@@ -50,10 +50,10 @@ def read_sparse(name: str, matrix: Any, *, zeros_matter: bool) -> Entries:
         return Entries(np.asarray(rows)[keep], np.asarray(cols)[keep], values[keep], matrix.shape)
 
 
-def read_matrix(name: str, matrix: Any, *, zeros_matter: bool = False) -> Entries:
+def read_matrix(name: str, matrix: Any) -> Entries:
     """A sparse or dense matrix with a concrete pattern. A dense one stores its non-zeros."""
     if is_sparse(matrix):
-        entries = read_sparse(name, matrix, zeros_matter=zeros_matter)
+        entries = read_sparse(name, matrix, zeros_matter=False)
         if checks.is_traced(entries.rows, entries.cols):
             raise TypeError(
                 f"{name} has traced indices, but its pattern must be concrete. Close over the "

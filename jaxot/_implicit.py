@@ -144,7 +144,7 @@ def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs:
         x, y = sharing_kernel(solve_marginals)(
             (solved.pattern, costs, reg, rho), system, (rhs, solved.limits)
         )
-        return x - (1 - decay) * (b * y).sum(), y
+        return x, y - (1 - decay) * (a * x).sum()
 
     def solve_transposed(rhs: Pair) -> Pair:
         # The transpose is the same system between weighted vectors. Taking one block step first

@@ -19,6 +19,8 @@ from jaxot._status import Status, status_if
 RUNNING = -1
 _NOISE_ULPS = 200  # an error below this may be rounding alone
 _PATIENCE = 60
+_WORST_OVER_TOL = 1000
+_OVERTIME = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +74,7 @@ class _Control(NamedTuple):
     error: jax.Array
     best_error: jax.Array
     since_best: jax.Array
+    overtime: jax.Array  # iterations that ended within tol
     relaxation: Relaxation
 
     def is_stalled(self) -> jax.Array:
@@ -79,17 +82,20 @@ class _Control(NamedTuple):
         return (self.best_error < noise) & (self.since_best >= _PATIENCE)
 
     def omega(self, tol: jax.Array, max_iter: jax.Array) -> jax.Array:
-        """The last iteration is a plain one: it meets the row marginals, and cannot raise the error."""
+        """The last iteration is plain: it meets the row marginals, and cannot raise the error."""
         last = (self.error <= tol) | self.is_stalled() | (self.n_iter + 1 >= max_iter)
         frozen = (self.status != RUNNING) | (self.n_iter >= max_iter)
         return jnp.where(frozen, 0, jnp.where(last | (self.n_iter == 0), 1, self.relaxation.omega))
 
     def advanced(
-        self, error: jax.Array, final: jax.Array, tol: jax.Array, max_iter: jax.Array, adapt: bool
+        self, rows: Side, cols: Side, final: jax.Array, tol: jax.Array, max_iter: jax.Array, adapt: bool
     ) -> "_Control":
-        n_iter = jnp.minimum(self.n_iter + 1, max_iter)
-        # The first iteration leaves the columns as given, and a light one would hide in the error.
-        met = (error <= tol) & ((n_iter > 1) & final | (n_iter == max_iter))
+        n_iter, error = jnp.minimum(self.n_iter + 1, max_iter), rows.error + cols.error
+        # A light point hides in the error, but its potential is still a gradient. So go on for a
+        # while if one is far off, and never stop at the first iteration, which moves no column.
+        worst = lax.cond(batch_max(error <= tol), lambda: cols.worst_error, lambda: error)
+        settled = (n_iter > 1) & final & ((worst <= _WORST_OVER_TOL * tol) | (self.overtime >= _OVERTIME))
+        met = (error <= tol) & (settled | (n_iter == max_iter) | self.is_stalled())
         status = status_if(n_iter == max_iter, Status.MAX_ITER, RUNNING)
         status = status_if(self.is_stalled(), Status.PRECISION_LIMIT, status)
         improved = error < 0.99 * self.best_error
@@ -99,6 +105,7 @@ class _Control(NamedTuple):
             error,
             jnp.where(improved, error, self.best_error),
             jnp.where(improved, 0, self.since_best + 1),
+            jnp.where(error <= tol, self.overtime + 1, self.overtime),
             self.relaxation.observe(error) if adapt else self.relaxation,
         )
         return select(self.status == RUNNING, following, self)
@@ -231,7 +238,7 @@ def iterate(
             rows, cols = stage.step(kernels, rows, cols, omega)
             drifted = stage.drifted(rows, cols, DRIFT_BITS)
             control = control.advanced(
-                rows.error + cols.error, (omega <= 1) & ~drifted, tol, max_iter, adapt
+                rows, cols, (omega <= 1) & ~drifted, tol, max_iter, adapt
             )
             if options.progress:
                 _progress.tick(control.n_iter, control.error, reg)
@@ -259,7 +266,7 @@ def iterate(
         for potential, weights in ((f + shift, setting.a), (g - shift, setting.b))
     )
     infinite, zero = jnp.full_like(reg, jnp.inf), jnp.int32(0)
-    control = _Control(zero, jnp.int32(RUNNING), infinite, infinite, zero, Relaxation.start(omega))
+    control = _Control(zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega))
     state = rows, rows if options.symmetric else cols, control, ~flat
     rows, cols, control, _ = lax.while_loop(
         lambda state: batch_max(state[2].status == RUNNING), outer, state

@@ -19,7 +19,7 @@ from jaxot._batching import batch_max
 from jaxot._dear import exact_product, first_free
 from jaxot._layout import Fold, Layout, Operands, Slots, static
 from jaxot._pattern import Pattern
-from jaxot._powers import gibbs, power_of_two, split
+from jaxot._powers import excess, gibbs, power_of_two, split
 
 FORBIDDEN_COST = 1e30
 FORBIDDEN_ENERGY = 2.0**30
@@ -156,9 +156,8 @@ def _exponent(energy: jax.Array, background: jax.Array) -> jax.Array:
 def _coefficient(energy: jax.Array, *rest: jax.Array) -> jax.Array:
     """A stored entry less the rank-one part is this times `2 ** -_exponent`. Padding gives 0."""
     own, background, common = rest if len(rest) > 1 else (1, rest[0], 1)
-    lower, smaller = jnp.minimum(energy, background), jnp.exp2(-jnp.abs(energy - background))
-    difference = jnp.where(energy <= background, own - common * smaller, own * smaller - common)
-    return difference * jnp.exp2(jnp.ceil(lower) - lower)
+    lower = jnp.minimum(energy, background)
+    return excess(energy, background, own, common) * jnp.exp2(jnp.ceil(lower) - lower)
 
 
 def _framed_entry(

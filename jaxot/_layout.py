@@ -84,8 +84,17 @@ def take(x: jax.Array, indices: jax.Array) -> jax.Array:
     return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def top_k(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
+    """`lax.top_k`. On CPU, a slice of its bare result turns it into a full sort."""
+    # One barrier round both results crashes XLA.
+    values, indices = map(lax.optimization_barrier, lax.top_k(x, k))
+    return values, indices
+
+
 def fill_slots(values: jax.Array, fill: jax.Array, source: jax.Array) -> jax.Array:
     """`values[source]`, with `fill` where `source` is -1."""
+    if not len(values):
+        return jnp.full(source.shape, fill)
     return jnp.where(source < 0, fill, take(values, jnp.maximum(source, 0)))
 
 

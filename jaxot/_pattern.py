@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxot._checks import MAX_INDEX, to_device, within_budget
 from jaxot._layout import Layout, Operands, Term, static, take
-from jaxot._padded import pad_rows
+from jaxot._padded import Block, PaddedRows, pad_rows
 from jaxot._scattered import Scattered
 from jaxot._shifted import Stencil, find_band
 
@@ -43,6 +43,16 @@ class EntryPattern:
     def traced(cls, rows: jax.Array, cols: jax.Array, shape: tuple[int, int]) -> "EntryPattern":
         layouts = Scattered.build(rows, cols, shape), Scattered.build(cols, rows, shape[::-1])
         return cls(rows, cols, *layouts, shape, len(rows), True)
+
+    @classmethod
+    def from_table(cls, cols: jax.Array, m: int) -> "EntryPattern":
+        """The pattern with row i's columns in `cols[i]`, which may be traced and padded with m."""
+        n, width = cols.shape
+        stored, index = cols < m, jnp.arange(n * width, dtype=jnp.int32).reshape(n, width)
+        rows = jnp.where(stored, lax.broadcasted_iota(jnp.int32, cols.shape, 0), n).ravel()
+        block = Block(None, jnp.where(stored, cols, 0).T, jnp.where(stored, index, -1).T)
+        layouts = PaddedRows((block,), None, (n, m)), Scattered.build(cols.ravel(), rows, (m, n))
+        return cls(rows, cols.ravel(), *layouts, (n, m), n * width, True)
 
     @property
     def domains(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -16,6 +16,7 @@ from jaxot._coupling import Coupling, Factors
 from jaxot._kernel import Extent
 from jaxot._layout import static
 from jaxot._problem import Marginals, admit, open_cost, refuse_if
+from jaxot._programs import plan_jit
 
 FORBIDDEN_MESSAGE = (
     "cost forbids some pairs (inf, or 1e30 and more), and rounding may put mass on any pair. "
@@ -106,7 +107,7 @@ class Plan:
         return self._evaluate(Coupling.dense)
 
 
-@jax.jit(static_argnums=0)
+@plan_jit
 def _evaluate(
     method: Callable[..., jax.Array], cost: Cost, factors: Factors, *arguments: Any
 ) -> jax.Array:
@@ -145,18 +146,18 @@ def round_plan(plan: Plan, a: ArrayLike | None = None, b: ArrayLike | None = Non
         raise ValueError("plan is a batch of plans. Map over it with jax.vmap.")
     marginals = Marginals.check(plan._cost, a, a if b is None and plan._symmetric else b)
     marginals = dataclasses.replace(marginals, dtype=plan._factors.left.dtype)
-    factors, forbids = _round(plan, marginals)
+    factors, forbids = _round(plan._symmetric, plan, marginals)
     refuse_if(forbids, plan._cost, FORBIDDEN_MESSAGE)
     return Plan(plan._cost, factors, plan._symmetric and (b is None or b is a))
 
 
-@jax.jit
-def _round(plan: Plan, marginals: Marginals) -> tuple[Factors, jax.Array]:
+@plan_jit
+def _round(symmetric: bool, plan: Plan, marginals: Marginals) -> tuple[Factors, jax.Array]:
     problem = admit(plan._cost, marginals, jnp.ones((), marginals.dtype))
     costs, a, b, _, _ = problem.parameters
     forbids = Extent.of(costs).forbids
     coupling = Coupling(problem.pattern, costs, plan._factors)
     factors = coupling.rounded(
-        problem.mass_a * a, problem.mass_a * b, symmetric=plan._symmetric
+        problem.mass_a * a, problem.mass_a * b, symmetric=symmetric
     ).factors
     return factors._replace(left=problem.refuse(forbids).array_result(factors.left)), forbids

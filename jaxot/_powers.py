@@ -27,6 +27,16 @@ def gibbs(exponent: jax.Array, energy: jax.Array) -> jax.Array:
     return jnp.exp2(whole - energy) * power_of_two(exponent - whole.astype(jnp.int32), energy.dtype)
 
 
+def excess(energy: jax.Array, other: jax.Array, own: jax.Array | int, common: jax.Array | int) -> jax.Array:
+    """`own * 2 ** -energy - common * 2 ** -other`, in units of the larger power.
+
+    Equal terms give exactly 0, as padding needs. Subtracting two products would not, once the
+    compiler fuses one of them into the subtraction.
+    """
+    smaller = jnp.exp2(-jnp.abs(energy - other))
+    return jnp.where(energy <= other, own - common * smaller, own * smaller - common)
+
+
 def split(x: jax.Array, frame: jax.Array | int = 0) -> tuple[jax.Array, jax.Array]:
     """`x * 2 ** frame` as a mantissa of magnitude in [1, 2) and an exponent. NaN stays NaN."""
     info = jnp.finfo(x.dtype)

@@ -55,6 +55,11 @@ class Side(NamedTuple):
     def error(self) -> jax.Array:
         return (self.weights * jnp.abs(self.ratio - 1)).sum()
 
+    @property
+    def worst_error(self) -> jax.Array:
+        """The largest relative error of one point, however light."""
+        return jnp.maximum(self.ratio, 1 / self.ratio).max() - 1
+
     def beyond(self, bits: int) -> jax.Array:
         return jnp.maximum(self.scaling, 1 / self.scaling).max() > 2.0**bits
 

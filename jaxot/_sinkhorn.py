@@ -24,6 +24,7 @@ from jaxot._problem import (
     is_asymmetric,
     refuse_if,
 )
+from jaxot._programs import solver_jit
 from jaxot._status import Outcome, Status, report, status_if
 
 
@@ -195,7 +196,7 @@ def sinkhorn_symmetric(
 
 
 def _run(name: str, cost: Cost, request: Request, options: Options) -> SinkhornResult:
-    result, asymmetric = _compiled(cost, request, options)
+    result, asymmetric = _compiled(options, cost, request)
     refuse_if(asymmetric, cost, f"{ASYMMETRIC} Use sinkhorn.")
     report(
         name,
@@ -208,8 +209,8 @@ def _run(name: str, cost: Cost, request: Request, options: Options) -> SinkhornR
     return dataclasses.replace(result, plan=dataclasses.replace(result.plan, _cost=cost))
 
 
-@jax.jit(static_argnames="options")
-def _compiled(cost: Cost, request: Request, options: Options) -> tuple[SinkhornResult, Any]:
+@solver_jit
+def _compiled(options: Options, cost: Cost, request: Request) -> tuple[SinkhornResult, Any]:
     problem, init = request.admit(cost)
     asymmetric = is_asymmetric(problem) if options.symmetric else None
     if asymmetric is not None:

@@ -1,5 +1,12 @@
-"""Builders of costs from grids, graphs, point clouds, embeddings and sparse factors."""
+"""Builders of costs from grids, graphs, point clouds, embeddings and sparse factors.
 
+None takes memory of size n x m. Each counts its entries first, and refuses more than
+`max_entries`.
+"""
+
+from jaxot._clouds import knn, points
+from jaxot._gram import gram
+from jaxot._graph import graph
 from jaxot._grid import grid
 
-__all__ = ["grid"]
+__all__ = ["gram", "graph", "grid", "knn", "points"]

@@ -1,0 +1,93 @@
+"""Timing, test costs and reporting for the benchmarks."""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from common import photograph
+
+import jaxot
+
+RADIUS, BACKGROUND = 4, 16.0
+
+
+def timed(function: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> tuple[float, Any]:
+    """The best time of `repeats` calls, after one that compiles, and the result."""
+    if warm_up:
+        jax.block_until_ready(function())
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def iteration_time(
+    cost: jaxot.Cost, reg: float, a: Any = None, b: Any = None, iterations: int = 40
+) -> float:
+    """The difference between a long solve and a short one, so that set-up is left out."""
+    rng = np.random.default_rng(0)
+    a, b = (
+        jax.device_put(simplex(rng, n) if x is None else x)
+        for x, n in zip((a, b), cost.shape, strict=True)
+    )
+    solve = jax.jit(
+        lambda cost, a, b, limit: jaxot.sinkhorn(cost, a, b, reg=reg, tol=0, max_iter=limit).n_iter
+    )
+    repeats = int(np.clip(2e7 / cost.nse, 3, 100))
+    (short, few), (long, many) = (
+        timed(lambda n=n: solve(cost, a, b, n), repeats) for n in (5, 5 + iterations)
+    )
+    return (long - short) / int(many - few)
+
+
+def simplex(rng: np.random.Generator, size: int) -> np.ndarray:
+    weights = rng.random(size) + 0.5
+    return np.float32(weights / weights.sum())
+
+
+def photographs(size: int) -> tuple[jaxot.Cost, jax.Array, jax.Array]:
+    a, b = (jax.device_put(photograph(name, size).ravel()) for name in ("camera", "astronaut"))
+    return jaxot.costs.grid((size, size), radius=RADIUS), a, b
+
+
+def listed(cost: jaxot.Cost, order: np.ndarray) -> jaxot.SparseCost:
+    """The cost with point i renamed order[i]. Shuffling hides a grid's band structure."""
+    return jaxot.SparseCost.from_entries(
+        order[cost.rows],
+        order[cost.cols],
+        cost.values,
+        shape=cost.shape,
+        background=cost.background,
+    )
+
+
+def scattered(n: int, width: int = 16) -> jaxot.SparseCost:
+    """`width` cheap entries in each row, at random columns. The background is 1."""
+    rng = np.random.default_rng(0)
+    stride = n // width
+    cols = rng.integers(stride, size=(n, width), dtype=np.int32) + stride * np.arange(
+        width, dtype=np.int32
+    )
+    rows, values = np.repeat(np.arange(n, dtype=np.int32), width), rng.random(n * width, np.float32)
+    return jaxot.SparseCost.from_entries(rows, cols.ravel(), values, shape=(n, n), background=1.0)
+
+
+def report(what: str, measured: str, target: str = "") -> None:
+    print(f"| {what} | {measured} | {target} |", flush=True)
+
+
+def agree(what: str, ours: float, theirs: float, tolerance: float) -> None:
+    if not abs(ours - theirs) <= tolerance:
+        raise SystemExit(f"{what} disagrees with jaxot: {theirs} against {ours}")
+
+
+def seconds(t: float) -> str:
+    return f"{t * 1e3:.3g} ms" if t < 0.5 else f"{t:.3g} s"
+
+
+warnings.simplefilter("error", jaxot.ConvergenceWarning)

@@ -1,0 +1,58 @@
+"""Batches and gradients."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from harness import BACKGROUND, agree, listed, photographs, report, seconds, timed
+
+import jaxot
+
+
+def solve(cost: jaxot.Cost, a: jax.Array, b: jax.Array) -> jaxot.SinkhornResult:
+    return jaxot.sinkhorn(cost, a, b, reg=0.05 * BACKGROUND)
+
+
+def run(plots: Path) -> None:
+    grid, a, b = photographs(64)
+    order = np.random.default_rng(0).permutation(len(a))
+    A = np.stack([np.roll(a.reshape(64, 64), (k // 8, k % 8), (0, 1)).ravel() for k in range(64)])
+    back = np.argsort(order)
+    forms = {"a general cost": (listed(grid, order), A[:, back], b[back]), "a grid": (grid, A, b)}
+    one = jax.jit(lambda *inputs: solve(*inputs).value)
+    batched = jax.jit(jax.vmap(one, (None, 0, None)))
+
+    for (name, inputs), target in zip(forms.items(), ("4x", "1x"), strict=True):
+        cost, batch, b = jax.device_put(inputs)
+        rows = list(batch)
+        loop, expected = timed(lambda cost=cost, rows=rows, b=b: [one(cost, a, b) for a in rows])
+        together, values = timed(lambda x=(cost, batch, b): batched(*x))
+        agree("vmap", np.abs(values - np.array(expected)).max(), 0, 1e-3 * BACKGROUND)
+        report(
+            f"`vmap` of 64 on {name}",
+            f"{seconds(together)}: {loop / together:.1f}x the loop",
+            target,
+        )
+
+    grid, a, b = photographs(256)
+    order = np.random.default_rng(0).permutation(len(a))
+    back = np.argsort(order)
+    for name, inputs in {
+        "a general cost": (listed(grid, order), a[back], b[back]),
+        "a grid": (grid, a, b),
+    }.items():
+        for field, target in (("value", "at most 1.3x"), ("transport_cost", "at most 3x")):
+
+            def loss(*inputs: Any, field: str = field) -> jax.Array:
+                return getattr(solve(*inputs), field)
+
+            alone, both = (
+                timed(lambda f=f, x=inputs: f(*x), 10)[0]
+                for f in (jax.jit(loss), jax.jit(jax.value_and_grad(loss, (1, 2))))
+            )
+            report(
+                f"`value_and_grad` of `{field}`, 256x256 as {name}",
+                f"{both / alone:.2f}x the value",
+                target,
+            )

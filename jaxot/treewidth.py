@@ -1,0 +1,175 @@
+"""Treewidth, and the paper's triangular factor of the kernel. Both run on the host, in SciPy.
+
+The solvers need neither: their time follows `nse`, whatever the width.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import linalg
+
+from jaxot import _checks as checks
+from jaxot import _formats as formats
+from jaxot._checks import MAX_ENTRIES
+from jaxot._cost import Cost, check_cost
+
+__all__ = ["Estimate", "KernelFactor", "estimate", "kernel_factor"]
+
+_NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """An elimination order and its width.
+
+    Attributes:
+        width: An upper bound on the treewidth: the most later neighbours that a node has when it
+            is eliminated.
+        order: The nodes, in the order of their elimination.
+    """
+
+    width: int
+    order: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class KernelFactor:
+    """`shift * I - A[order][:, order] == lower @ lower.T`, where A is the kernel's sparse part.
+
+    Attributes:
+        lower: A lower triangular SciPy CSC array, with at most `width + 1` entries in a column.
+        order: The elimination order.
+        shift: A Gershgorin bound above the eigenvalues of A.
+        width: The width of `order`.
+    """
+
+    lower: Any
+    order: np.ndarray
+    shift: float
+    width: int
+
+
+def estimate(matrix: Any) -> Estimate:
+    """Bound the treewidth of a symmetric pattern from above, by minimum-degree elimination.
+
+    Args:
+        matrix: A square cost, sparse matrix or dense array. Nodes i and j are linked if either
+            `(i, j)` or `(j, i)` is stored, or non-zero in a dense array. For the paper's cost, pass
+            `costs.gram(A)` and not `A`.
+
+    Examples:
+        >>> import jaxot
+        >>> jaxot.treewidth.estimate(jaxot.costs.grid((100,), radius=4)).width
+        3
+    """
+    order, counts = _eliminate(_entries("matrix", matrix))
+    return Estimate(int(counts.max(initial=0)), order)
+
+
+def kernel_factor(cost: Cost, *, reg: float, max_entries: int = MAX_ENTRIES) -> KernelFactor:
+    """Factor `A = exp(-C / reg) - exp(-background / reg)` for a symmetric cost, in O(n width^2).
+
+    A is indefinite, so it has no Cholesky factor of its own; a shift of it has.
+
+    Examples:
+        >>> import jaxot
+        >>> factor = jaxot.treewidth.kernel_factor(jaxot.costs.grid((100,), radius=4), reg=8)
+        >>> factor.lower.shape, factor.width
+        ((100, 100), 3)
+    """
+    check_cost("cost", cost)
+    entries, reg = _entries("cost", cost), checks.length("reg", reg)
+    if checks.is_traced(cost):
+        raise TypeError(
+            "cost is traced, but kernel_factor runs on the host. Call it outside jit and grad."
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        data = np.exp(-np.asarray(entries.values, np.float64) / reg) - np.exp(
+            -float(cost.background) / reg
+        )
+    if not np.isfinite(data).all():
+        raise ValueError(
+            f"exp(-C / reg) overflows at reg={reg}. Raise reg, or add a constant to the cost."
+        )
+    sparse = scipy.sparse.csr_array((data, entries[:2]), entries.shape)
+    if abs(sparse - sparse.T).max() > 1e-5 * abs(sparse).max():
+        raise ValueError("cost is not symmetric, so its kernel has no triangular factor L @ L.T.")
+    order, counts = _eliminate(entries)
+    checks.within_budget(
+        "The factor has", (counts + 1).sum(), max_entries, "Use a cost of smaller treewidth"
+    )
+    diagonal, sums = sparse.diagonal(), abs(sparse).sum(axis=1)
+    shift = float((diagonal + sums - np.abs(diagonal)).max() + 1e-3 * (sums.max() or 1))
+    shifted = shift * scipy.sparse.eye_array(len(order)) - (sparse + sparse.T) / 2
+    factors = linalg.splu(shifted.tocsr()[order][:, order].tocsc(), "NATURAL", **_NO_PIVOTING)
+    lower = scipy.sparse.csc_array(
+        factors.L @ scipy.sparse.diags_array(np.sqrt(factors.U.diagonal()))
+    )
+    return KernelFactor(lower, order[np.argsort(factors.perm_c)], shift, int(counts.max()))
+
+
+def _entries(name: str, matrix: Any) -> formats.Entries:
+    if isinstance(matrix, Cost):
+        if checks.is_traced(matrix._pattern):
+            raise TypeError(
+                f"{name} has a traced pattern, but treewidth runs on the host. Call it outside jit."
+            )
+        rows, cols = np.asarray(matrix.rows), np.asarray(matrix.cols)
+        stored = np.flatnonzero(rows < matrix.shape[0])
+        entries = formats.Entries(rows[stored], cols[stored], matrix.values[stored], matrix.shape)
+    else:
+        entries = formats.read_matrix(name, matrix)
+    if entries.shape[0] != entries.shape[1]:
+        raise ValueError(
+            f"{name} must be square, but has shape {entries.shape}. For a factor A, pass costs.gram(A)."
+        )
+    return entries
+
+
+def _eliminate(entries: formats.Entries) -> tuple[np.ndarray, np.ndarray]:
+    """An elimination order, and the number of later neighbours at each of its steps."""
+    indices = np.asarray(entries.rows, np.int32), np.asarray(entries.cols, np.int32)
+    links = scipy.sparse.csr_array((np.ones(len(indices[0]), bool), indices), entries.shape)
+    links = links + links.T
+    order = _minimum_degree(links)
+    return order, _later_neighbours(scipy.sparse.triu(links[order][:, order], 1, format="csr"))
+
+
+def _minimum_degree(links: Any) -> np.ndarray:
+    degrees = np.diff(links.indptr)
+    # Hubs make the ordering quadratic, and would come last anyway.
+    is_hub = degrees > max(100, 10 * math.sqrt(len(degrees)))
+    rest = np.flatnonzero(~is_hub)
+    if len(rest):
+        dominant = links[rest][:, rest].astype(np.float64) + scipy.sparse.diags_array(
+            degrees[rest] + 1.0
+        )
+        # SciPy exposes the ordering only through a factorisation, so take one that drops all it can.
+        factors = linalg.spilu(
+            dominant.tocsc(), drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING
+        )
+        rest = rest[np.argsort(factors.perm_c)]
+    return np.concatenate([rest, np.flatnonzero(is_hub)])
+
+
+def _later_neighbours(upper: Any) -> np.ndarray:
+    """Eliminate symbolically: a numeric factor's entries can underflow and understate the width."""
+    n, starts = upper.shape[0], upper.indptr.tolist()
+    counts = np.arange(n)[::-1].copy()
+    inherited: dict[int, set[int]] = {}
+    for node in range(n):
+        later = inherited.pop(node, set())
+        later.update(upper.indices[starts[node] : starts[node + 1]].tolist())
+        later.discard(node)
+        if len(later) == counts[node]:
+            break  # the rest is one clique
+        counts[node] = len(later)
+        if later:
+            parent = min(later)
+            smaller, larger = sorted((inherited.get(parent, set()), later), key=len)
+            larger |= smaller
+            inherited[parent] = larger
+    return counts

@@ -1,0 +1,120 @@
+"""Dense references in NumPy and SciPy. Nothing here uses jaxot."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from scipy.special import kl_div
+
+
+def _softmin(excess, weights, reg):
+    """`-reg * log(exp(-excess / reg) @ weights)` for weights of any size."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(weights) - excess / reg
+        top = logs.max(1)
+        return np.where(
+            np.isfinite(top), -reg * (top + np.log(np.exp(logs - top[:, None]).sum(1))), 1e4
+        )
+
+
+def sinkhorn(C, a, b, reg, rho=None, tol=1e-12):
+    """Log-domain Sinkhorn, finished by Newton's method, with the primal objective."""
+    C, a, b = (np.asarray(x, np.float64) for x in (C, a, b))
+    C = np.where(C >= 1e30, np.inf, C)
+    tol = max(tol, 1e-15 * np.abs(C[np.isfinite(C)]).max() / reg)
+    b = b if rho else b * a.sum() / b.sum()
+    finite = C[np.isfinite(C)]
+    f, g = np.zeros(len(a)), np.zeros(len(b))
+
+    def plan(f, g, reg):
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.exp(np.log(a)[:, None] + np.log(b) + (f[:, None] + g - C) / reg)
+
+    def sweep(g, reg):
+        shrink = rho / (rho + reg) if rho else 1
+        f = shrink * _softmin(C - g, b, reg)
+        return f, shrink * _softmin(C.T - f, a, reg)
+
+    def residual(f, g, reg):
+        P = plan(f, g, reg)
+        targets = np.r_[a, b] * (np.exp(-np.r_[f, g] / rho) if rho else 1)
+        return P, targets, targets - np.r_[P.sum(1), P.sum(0)]
+
+    halvings = int(np.log2(max(np.ptp(finite) / reg, 1)))
+    for level in reg * 2.0 ** np.arange(halvings, -1, -1):
+        for _ in range(3000):
+            for _ in range(5):
+                f, g = sweep(g, level)
+            P, targets, gap = residual(f, g, level)
+            error = np.abs(gap).sum() / P.sum()
+            if error < (tol if level == reg else 1e-4):
+                break
+            hessian = np.block([[np.diag(P.sum(1)), P], [P.T, np.diag(P.sum(0))]]) / level
+            hessian += (
+                np.diag(targets / rho if rho else 0 * targets) + 1e-13 * np.eye(len(gap)) / level
+            )
+            step = np.linalg.solve(hessian, gap)
+            for length in min(1, 30 * level / np.abs(step).max()) * 0.5 ** np.arange(8):
+                trial = f + length * step[: len(a)], g + length * step[len(a) :]
+                if np.abs(residual(*trial, level)[2]).sum() < np.abs(gap).sum():
+                    f, g = trial
+                    break
+        else:
+            raise AssertionError(f"The oracle stopped at error {error}.")
+
+    transport_cost = (P * np.where(P > 0, C, 0)).sum()
+    value = transport_cost + reg * kl_div(P, np.outer(a, b)).sum()
+    if rho:
+        value += rho * (kl_div(P.sum(1), a).sum() + kl_div(P.sum(0), b).sum())
+    return SimpleNamespace(value=value, transport_cost=transport_cost, plan=P, f=f, g=g)
+
+
+def optimum(C, a, b):
+    """The exact transport cost, from HiGHS."""
+    C, a, b = (np.asarray(x, np.float64) for x in (C, a, b))
+    n, m = C.shape
+    sums = scipy.sparse.vstack(
+        [
+            scipy.sparse.kron(np.eye(n), np.ones((1, m))),
+            scipy.sparse.kron(np.ones((1, n)), np.eye(m)),
+        ]
+    )
+    options = {
+        "primal_feasibility_tolerance": 1e-10,
+        "dual_feasibility_tolerance": 1e-10,
+        "presolve": False,
+    }
+    marginals = np.r_[a / a.sum(), b / b.sum()]
+    result = scipy.optimize.linprog(C.ravel(), A_eq=sums, b_eq=marginals, options=options)
+    assert result.success, result.message
+    return a.sum() * result.fun
+
+
+def rounded(P, a, b):
+    """The paper's Algorithm 4."""
+    P = P * np.minimum(a / P.sum(1), 1)[:, None]
+    P = P * np.minimum(b / P.sum(0), 1)
+    p, q = a - P.sum(1), b - P.sum(0)
+    return P + np.outer(p, q) / p.sum()
+
+
+def slope(function, step=1e-4):
+    """The derivative at 0 by a five-point central difference."""
+    return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (
+        12 * step
+    )
+
+
+def curvature(function, step=2e-3):
+    near, far = function(step) + function(-step), function(2 * step) + function(-2 * step)
+    return (16 * near - far - 30 * function(0.0)) / (12 * step**2)
+
+
+def distances(x, y):
+    return np.linalg.norm(np.asarray(x)[:, None] - np.asarray(y)[None], axis=-1)
+
+
+def grid_cost(shape, radius, p=2, spacing=1.0):
+    points = np.indices(shape).reshape(len(shape), -1).T * spacing
+    return np.minimum(distances(points, points), radius) ** p

@@ -1,0 +1,31 @@
+"""The code in the manual and in the docstrings runs as written."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxot
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())]
+MODULES = [importlib.import_module(f"jaxot.{module.name}") for module in pkgutil.iter_modules(jaxot.__path__)]
+DOCTESTS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+
+pytestmark = pytest.mark.usefixtures("default_config")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    namespace = {}
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), namespace)
+    assert "jaxot" in namespace
+
+
+@pytest.mark.parametrize("example", DOCTESTS, ids=lambda example: example.name)
+def test_docstring(example):
+    assert doctest.DocTestRunner().run(example).failed == 0

@@ -1,0 +1,73 @@
+"""Each example in a short form."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import align_clouds
+import learn_costs
+import numpy as np
+import oracles
+import photographs
+import predict_heat_map
+import pytest
+import roads
+from common import photograph
+
+pytestmark = pytest.mark.usefixtures("default_config")
+
+
+@pytest.fixture
+def figure(tmp_path):
+    yield tmp_path / "figure.png"
+    assert (tmp_path / "figure.png").stat().st_size > 10_000
+
+
+def test_photographs(figure):
+    result, C = photographs.main(figure, size=12), oracles.grid_cost((12, 12), 4)
+    a, b = (photograph(name, 12).ravel() for name in ("camera", "astronaut"))
+    assert result["lower"] <= oracles.optimum(C, a, b) <= result["upper"] <= result["lower"] + 0.08
+    assert result["value"] == pytest.approx(oracles.sinkhorn(C, a, b, 0.8).value, rel=1e-3)
+
+
+def test_roads(figure):
+    result = roads.main(figure, radius=20)
+    assert 20 * result["far"] < result["lower"] <= result["upper"] <= result["lower"] + 0.04
+
+
+def test_the_heat_map_network_learns(figure):
+    scores = predict_heat_map.main(figure, steps=100)
+    assert scores["transport"]["transport"] < 0.6 * scores["untrained"]["transport"]
+
+
+def test_truncation_resists_outliers(figure):
+    errors = align_clouds.main(figure, steps=60, points=200)
+    assert errors["truncated"] < 0.5 * min(errors["start"], errors["untruncated"])
+
+
+def test_costs_are_learned_from_flows(figure):
+    errors = learn_costs.main(figure, steps=60)
+    assert errors["end"] < 0.3 * errors["start"]
+
+
+def test_two_processes_train_together():
+    script = Path(photographs.__file__).with_name("two_hosts.py")
+    command = [sys.executable, script, "--steps", "10", "--timeout", "150"]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, start_new_session=True) as launcher:
+        try:
+            output = launcher.communicate(timeout=180)[0]
+        except subprocess.TimeoutExpired:
+            os.killpg(launcher.pid, signal.SIGKILL)
+            raise
+    losses = np.array(re.findall(r"process \d of 2: loss ([\d.]+) -> ([\d.]+)", output), float)
+    assert launcher.returncode == 0
+    assert losses.shape == (2, 2)
+    assert (losses[0] == losses[1]).all()
+    line = np.linspace(0, 1, 501)
+    C = np.minimum(np.abs(line[:, None] - line), 0.03)
+    first = oracles.sinkhorn(C, np.ones(501) / 501, 1.2 + np.sin(12 * line), 0.002, tol=1e-6).value
+    assert losses[0, 1] < losses[0, 0] == pytest.approx(first, rel=2e-3)
