@@ -30,7 +30,7 @@ from jaxot._problem import (
 from jaxot._sinkhorn import check_options
 from jaxot._programs import solver_jit
 from jaxot._status import Outcome, Status, report, status_if
-from jaxot._tangents import dependence, without_derivative
+from jaxot._tangents import dependence, variation, without_derivative
 
 
 @jax.tree_util.register_dataclass
@@ -214,7 +214,7 @@ def _compiled(
 @jax.custom_vjp
 def _subgradient(parameters: Parameters, pattern: Pattern, bracket: Bracket) -> jax.Array:
     """Zero, with the gradient of the Lagrangian at the bracket's plan and potentials."""
-    return jnp.zeros_like(bracket.reg)
+    return variation(bracket.upper.value)
 
 
 def _subgradient_backward(

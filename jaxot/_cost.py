@@ -1,6 +1,7 @@
 """Costs: one background value, and the pairs that differ from it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -14,6 +15,7 @@ from jaxot import _checks as checks
 from jaxot import _formats as formats
 from jaxot._checks import MAX_ENTRIES, AnyArray
 from jaxot._pattern import EntryPattern, Pattern
+from jaxot._programs import with_automatic_sharding
 from jaxot._sharded import entry_sharding, shard_pattern, sharding_of, spread_values
 from jaxot._status import Status, status_if
 
@@ -55,6 +57,13 @@ class Cost:
     def _replace(self, **fields: Any) -> Self:
         return self._assemble(**(vars(self) | fields))
 
+    def _read(self, function: Callable[[Self], jax.Array]) -> jax.Array:
+        return (
+            function(self)
+            if sharding_of(self._pattern) is None
+            else with_automatic_sharding(function, self)
+        )
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Costs are immutable. Use cost.with_values(values, background).")
 
@@ -74,17 +83,17 @@ class Cost:
     @property
     def rows(self) -> jax.Array:
         """The row of each stored entry. Padding, which only traced patterns keep, has row `n`."""
-        return self._pattern.pairs()[0]
+        return self._read(lambda cost: cost._pattern.pairs()[0])
 
     @property
     def cols(self) -> jax.Array:
         """The column of each stored entry. Padding has column `m`."""
-        return self._pattern.pairs()[1]
+        return self._read(lambda cost: cost._pattern.pairs()[1])
 
     @property
     def values(self) -> jax.Array:
         """The true cost of each stored entry."""
-        return self._pattern.entries(self._values)
+        return self._read(lambda cost: cost._pattern.entries(cost._values))
 
     @property
     def neighbors_needed(self) -> jax.Array | None:
@@ -102,7 +111,7 @@ class Cost:
             "todense() would form", math.prod(self.shape), max_entries, "Read rows, cols and values"
         )
         dense = jnp.full(self.shape, self.background)
-        dense = dense.at[self._pattern.pairs()].set(self.values.astype(dense.dtype), mode="drop")
+        dense = dense.at[self.rows, self.cols].set(self.values.astype(dense.dtype), mode="drop")
         return jnp.where(self._fault == 0, dense, jnp.nan)
 
     def with_values(self, values: ArrayLike, background: ArrayLike | None = None) -> "SparseCost":

@@ -100,17 +100,11 @@ class Coupling(NamedTuple):
     def rounded(self, a: jax.Array, b: jax.Array, *, symmetric: bool) -> "Coupling":
         """Shrink the rows and columns that are too heavy, and spread what is missing as rank one."""
         rows = _shrinkage(self.row_sums(), a)
-        if symmetric:
-            # Both factors come from the same sums, so equal marginals keep the plan symmetric.
-            shrunk = self.scaled(rows, _shrinkage(self.row_sums(), b))
-            col_sums = shrunk.T.row_sums()
-        else:
-            col_sums = self.scaled(rows, 1).T.row_sums()
-            cols = _shrinkage(col_sums, b)
-            shrunk, col_sums = self.scaled(rows, cols), col_sums * cols
-        p, q = jnp.maximum(a - shrunk.row_sums(), 0), jnp.maximum(b - col_sums, 0)
-        if symmetric:
-            q = jnp.where((a == b).all(), p, q)
+        # Taking both factors from the plan as it was keeps a symmetric one symmetric.
+        col_sums = self.scaled(rows, 1).T.row_sums()
+        cols = _shrinkage(self.T.row_sums() if symmetric else col_sums, b)
+        shrunk = self.scaled(rows, cols)
+        p, q = jnp.maximum(a - shrunk.row_sums(), 0), jnp.maximum(b - col_sums * cols, 0)
         missing = jnp.maximum(p.sum(), q.sum())
         root = jnp.sqrt(jnp.where(missing > 0, missing, 1))
         extra = (*shrunk.factors.extra, (divide(p, root), divide(q, root)))

@@ -127,7 +127,7 @@ def _compiled(
     options: Options, cost: Cost, self_costs: Any, request: Request
 ) -> tuple[DivergenceResult, jax.Array]:
     cross, init = request.admit(cost)
-    _, a, b, reg, rho = cross.parameters
+    _, a, b, reg, _ = cross.parameters
     selves = [
         _self_term(cross, own, weights, mass)
         for own, weights, mass in zip(
@@ -155,24 +155,21 @@ def _compiled(
         state, found = select(same, reused, (between.state, between.potentials))
         between = between._replace(state=state, potentials=found)
 
-    terms = list(zip([cross, *selves], [between, *solved], strict=True))
-    values = [
-        _mass.value(problem, implicit.objective(problem.parameters, solution))
-        for problem, solution in terms
-    ]
-    value = values[0] - (values[1] + values[2]) / 2
-    if rho is not None:
-        value += reg * (cross.mass_a - cross.mass_b) ** 2 / 2
+    problems, solutions = [cross, *selves], [between, *solved]
+    value = _mass.divergence(
+        problems,
+        [implicit.objective(p.parameters, s) for p, s in zip(problems, solutions, strict=True)],
+    )
     f, g, _ = _mass.potentials_and_mass(
         cross, between, implicit.potentials(cross.parameters, between), False
     )
-    error = jnp.stack([solution.state.error for _, solution in terms]).max()
+    error = jnp.stack([solution.state.error for solution in solutions]).max()
     result = DivergenceResult(
         value=cross.scalar_result(value),
         f=cross.array_result(f),
         g=cross.array_result(g),
         error=jnp.where(cross.fault == 0, error, jnp.nan),
         n_iter=between.state.n_iter + solved[0].state.n_iter + solved[1].state.n_iter,
-        status=jnp.stack([final_status(cross, solution, value) for _, solution in terms]).max(),
+        status=jnp.stack([final_status(cross, solution, value) for solution in solutions]).max(),
     )
     return result, asymmetric

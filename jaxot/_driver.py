@@ -65,7 +65,9 @@ def _lower_bound(setting: Setting, state: Iterate, reg: jax.Array, symmetric: bo
     f = setting.by_row.c_transform(jnp.where(b > 0, g - (b * g).sum(), -jnp.inf))
     g = setting.by_col.c_transform(f)
     if symmetric:
-        f = g = (f + g) / 2
+        # The mean is feasible if the cost is exactly symmetric; the minimum makes sure.
+        mean = (f + g) / 2
+        f = g = jnp.minimum(mean, setting.by_row.c_transform(mean))
     # A step down outweighs the rounding above, so f + g <= C holds in exact arithmetic too.
     f, g = (x - 2 * jnp.finfo(x.dtype).eps * jnp.abs(x) for x in (f, g))
     return Lower((a * f).sum() + (b * g).sum(), f, g)
@@ -110,20 +112,30 @@ def adaptive(
         state = iterate(setting, path.predict(reg), reg, tol, budget, path.omega, options)
         n_iter = best.n_iter + state.n_iter
         exhausted = (state.status == Status.PRECISION_LIMIT) | (reg < _SMALLEST_REG * accuracy)
-        status = status_if(exhausted, Status.PRECISION_LIMIT, status_if(n_iter >= max_iter, Status.MAX_ITER, RUNNING))
+        status = status_if(
+            exhausted,
+            Status.PRECISION_LIMIT,
+            status_if(n_iter >= max_iter, Status.MAX_ITER, RUNNING),
+        )
 
         def certified() -> Bracket:
             upper = _upper_bound(pattern, costs, setting, state, reg, options.symmetric)
             lower = _lower_bound(setting, state, reg, options.symmetric)
             upper = select(upper.value < best.upper.value, upper, best.upper)
             lower = select(lower.value > best.lower.value, lower, best.lower)
-            return Bracket(upper, lower, reg, n_iter, _verdict(setting, upper, lower, accuracy, status))
+            return Bracket(
+                upper, lower, reg, n_iter, _verdict(setting, upper, lower, accuracy, status)
+            )
 
         # A certificate costs as much as dozens of iterations, and the gap is rarely below reg.
         due = running & ((status != RUNNING) | (reg <= jnp.maximum(accuracy, 1e-3 * span)))
-        best = select(running, lax.cond(batch_max(due), certified, lambda: best._replace(n_iter=n_iter)), best)
+        best = select(
+            running, lax.cond(batch_max(due), certified, lambda: best._replace(n_iter=n_iter)), best
+        )
         # The gap falls about as fast as reg. One reg for a whole batch lets it share one kernel.
-        wanted = jnp.where(best.status == RUNNING, (best.upper.value - best.lower.value) / (0.8 * accuracy), 0)
+        wanted = jnp.where(
+            best.status == RUNNING, (best.upper.value - best.lower.value) / (0.8 * accuracy), 0
+        )
         return reg / jnp.clip(batch_max(wanted), 1.2, 1.7), path.extended(state, reg), best
 
     path = Path.start(setting)

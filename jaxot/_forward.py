@@ -15,7 +15,9 @@ from jaxot._iteration import Iterate, Options, Setting
 from jaxot._kernel import Extent, Rows
 from jaxot._pattern import Pattern
 from jaxot._problem import Problem
-from jaxot._status import Status
+from jaxot._status import Status, status_if
+
+_LARGEST_TILT = 25
 
 
 class Limits(NamedTuple):
@@ -40,7 +42,11 @@ def solve(problem: Problem, init: Potentials | None, limits: Limits, options: Op
     costs, a, b, reg, rho = problem.parameters
     extent = Extent.of(costs)
     if init is not None:
-        f, g = (x if rho is None else x * (1 + reg / rho) for x in init)
+        f, g = (
+            init
+            if rho is None
+            else (_untilted(x, w, reg, rho) for x, w in zip(init, (a, b), strict=True))
+        )
         f += reg * jnp.log(problem.mass_a) - extent.reference
         init = ((f + g) / 2,) * 2 if options.symmetric else (f, g)
     max_iter = jnp.where(problem.fault == 0, limits.max_iter, 0)
@@ -51,6 +57,14 @@ def solve(problem: Problem, init: Potentials | None, limits: Limits, options: Op
     return Solved(problem.pattern, state, found, extent, limits)
 
 
+def _untilted(
+    potential: jax.Array, weights: jax.Array, reg: jax.Array, rho: jax.Array
+) -> jax.Array:
+    """An unbalanced warm start, capped so that no point starts too light to be noticed."""
+    lowest = jnp.where(weights > 0, potential, jnp.inf).min()
+    return jnp.minimum(potential, lowest + _LARGEST_TILT * rho) * (1 + reg / rho)
+
+
 def _run(options: Options, common: Any, own: Any, *, shared: bool) -> tuple[Iterate, Potentials]:
     (pattern, costs, reg), (a, b, rho, start, tol, max_iter) = common, own
     setting = Setting.of(pattern, costs, a, b, rho)
@@ -58,11 +72,19 @@ def _run(options: Options, common: Any, own: Any, *, shared: bool) -> tuple[Iter
     found, extent = potentials(state, reg), setting.extent
     blurred = ~extent.forbids & (extent.span < reg * float(jnp.finfo(reg.dtype).eps) ** 0.25)
     refine = blurred & (state.status == Status.CONVERGED)
-    return state, lax.cond(
+    found = lax.cond(
         batch_max(refine),
         lambda: select(refine, _blurred_potentials(setting, state, reg), found),
         lambda: found,
     )
+    # Parts of a plan that barely exchange mass can hold large potentials that cancel in the value.
+    terms = state.rows.weights * found[0], state.cols.weights * found[1]
+    noise = jnp.finfo(reg.dtype).eps * (jnp.abs(terms[0]).sum() + jnp.abs(terms[1]).sum())
+    drowned = noise > 1e-3 * jnp.maximum(jnp.abs(terms[0].sum() + terms[1].sum()), 10 * reg)
+    status = status_if(
+        drowned & (state.status == Status.CONVERGED), Status.PRECISION_LIMIT, state.status
+    )
+    return state._replace(status=status), found
 
 
 def _blurred_potentials(setting: Setting, state: Iterate, reg: jax.Array) -> Potentials:

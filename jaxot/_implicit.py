@@ -22,6 +22,8 @@ from jaxot._problem import Parameters
 from jaxot._sides import Side
 from jaxot._tangents import variation
 
+UNREACHABLE = 100  # a potential of this many rho leaves no mass
+
 
 class _Half(NamedTuple):
     weights: jax.Array
@@ -42,14 +44,14 @@ def _soft_mean(
         return (weights * potential).sum()
     width = parameters.rho + parameters.reg
     live = (weights > 0) & ~side.cut_off
-    level = -width * jax.nn.logsumexp(jnp.log(weights) - potential / width, where=live)
+    held = lax.stop_gradient(jnp.log(weights) - potential / width)
+    level = jnp.where(live.any(), -jax.nn.logsumexp(held, where=live), UNREACHABLE) * width
     # The estimate is off by an ulp of `width`, which a large rho makes too much. Two corrections
     # in expm1 form remove that; only the last is differentiated.
     for _ in range(2):
         level = lax.stop_gradient(level)
-        level -= width * jnp.log1p(
-            (weights * jnp.expm1(_exponent(side, potential, level, width))).sum()
-        )
+        deviation = (weights * jnp.expm1(_exponent(side, potential, level, width))).sum()
+        level -= width * jnp.log1p(jnp.where(live.any(), deviation, 0))
     return level
 
 

@@ -88,13 +88,21 @@ class _Control(NamedTuple):
         return jnp.where(frozen, 0, jnp.where(last | (self.n_iter == 0), 1, self.relaxation.omega))
 
     def advanced(
-        self, rows: Side, cols: Side, final: jax.Array, tol: jax.Array, max_iter: jax.Array, adapt: bool
+        self,
+        rows: Side,
+        cols: Side,
+        final: jax.Array,
+        tol: jax.Array,
+        max_iter: jax.Array,
+        adapt: bool,
     ) -> "_Control":
         n_iter, error = jnp.minimum(self.n_iter + 1, max_iter), rows.error + cols.error
         # A light point hides in the error, but its potential is still a gradient. So go on for a
         # while if one is far off, and never stop at the first iteration, which moves no column.
         worst = lax.cond(batch_max(error <= tol), lambda: cols.worst_error, lambda: error)
-        settled = (n_iter > 1) & final & ((worst <= _WORST_OVER_TOL * tol) | (self.overtime >= _OVERTIME))
+        settled = (
+            (n_iter > 1) & final & ((worst <= _WORST_OVER_TOL * tol) | (self.overtime >= _OVERTIME))
+        )
         met = (error <= tol) & (settled | (n_iter == max_iter) | self.is_stalled())
         status = status_if(n_iter == max_iter, Status.MAX_ITER, RUNNING)
         status = status_if(self.is_stalled(), Status.PRECISION_LIMIT, status)
@@ -176,8 +184,13 @@ class _Stage:
     def obstacle(self, rows: Side, cols: Side) -> jax.Array:
         """The status of a solve that cannot succeed, else RUNNING."""
         extent, sides = self.setting.extent, (rows, cols)
-        infeasible = sum(jnp.where(side.cut_off, side.weights, 0).sum() for side in sides) > 0
+        infeasible = jnp.array(False)
         if self.softness is None:
+            infeasible = (
+                jnp.where(rows.cut_off, rows.weights, 0).sum()
+                + jnp.where(cols.cut_off, cols.weights, 0).sum()
+                > 0
+            )
             # No feasible plan's objective exceeds the ceiling, and no dual value exceeds any plan's.
             dual = sum((side.weights * side.bits).sum() for side in sides) - jnp.log2(_mass(cols))
             ceiling = (extent.highest - extent.reference) * self.bits + math.log2(len(rows.frame))
@@ -237,9 +250,7 @@ def iterate(
             omega = control.omega(tol, max_iter)
             rows, cols = stage.step(kernels, rows, cols, omega)
             drifted = stage.drifted(rows, cols, DRIFT_BITS)
-            control = control.advanced(
-                rows, cols, (omega <= 1) & ~drifted, tol, max_iter, adapt
-            )
+            control = control.advanced(rows, cols, (omega <= 1) & ~drifted, tol, max_iter, adapt)
             if options.progress:
                 _progress.tick(control.n_iter, control.error, reg)
             running = control.status == RUNNING
@@ -266,7 +277,9 @@ def iterate(
         for potential, weights in ((f + shift, setting.a), (g - shift, setting.b))
     )
     infinite, zero = jnp.full_like(reg, jnp.inf), jnp.int32(0)
-    control = _Control(zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega))
+    control = _Control(
+        zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega)
+    )
     state = rows, rows if options.symmetric else cols, control, ~flat
     rows, cols, control, _ = lax.while_loop(
         lambda state: batch_max(state[2].status == RUNNING), outer, state

@@ -157,7 +157,5 @@ def _round(symmetric: bool, plan: Plan, marginals: Marginals) -> tuple[Factors, 
     costs, a, b, _, _ = problem.parameters
     forbids = Extent.of(costs).forbids
     coupling = Coupling(problem.pattern, costs, plan._factors)
-    factors = coupling.rounded(
-        problem.mass_a * a, problem.mass_a * b, symmetric=symmetric
-    ).factors
+    factors = coupling.rounded(problem.mass_a * a, problem.mass_a * b, symmetric=symmetric).factors
     return factors._replace(left=problem.refuse(forbids).array_result(factors.left)), forbids

@@ -27,7 +27,9 @@ def gibbs(exponent: jax.Array, energy: jax.Array) -> jax.Array:
     return jnp.exp2(whole - energy) * power_of_two(exponent - whole.astype(jnp.int32), energy.dtype)
 
 
-def excess(energy: jax.Array, other: jax.Array, own: jax.Array | int, common: jax.Array | int) -> jax.Array:
+def excess(
+    energy: jax.Array, other: jax.Array, own: jax.Array | int, common: jax.Array | int
+) -> jax.Array:
     """`own * 2 ** -energy - common * 2 ** -other`, in units of the larger power.
 
     Equal terms give exactly 0, as padding needs. Subtracting two products would not, once the

@@ -153,9 +153,8 @@ def is_asymmetric(problem: Problem) -> jax.Array:
     """Compare `C @ x` with `C.T @ x`, row by row, for an x without regularities."""
     pattern, costs = problem.pattern, lax.stop_gradient(problem.parameters.costs)
     extent = Extent.of(costs)
-    costs = costs.map(
-        lambda x: jnp.minimum(x, extent.highest + jnp.abs(extent.highest) + extent.span + 1)
-    )
+    size = jnp.abs(extent.highest) + extent.span
+    costs = costs.map(lambda x: jnp.minimum(x, extent.highest + jnp.where(size > 0, size, 1)))
     scrambled = jnp.arange(pattern.shape[0], dtype=jnp.uint32) * jnp.uint32(2654435761)
     probe = 1 + ((scrambled * scrambled) >> 16).astype(extent.span.dtype) / 2**16
 

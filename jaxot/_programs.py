@@ -8,6 +8,22 @@ import jax
 import jax.numpy as jnp
 
 
+def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` with explicit mesh axes left to the compiler. The results are replicated.
+
+    An axis that an enclosing `vmap` maps over stays sharded.
+    """
+    arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(
+            *arguments
+        )
+
+
 def _jit_with_limit(programs: int) -> Callable[..., Any]:
     """A decorator whose functions together keep the `programs` most recently used signatures.
 
@@ -18,7 +34,10 @@ def _jit_with_limit(programs: int) -> Callable[..., Any]:
     @functools.lru_cache(programs)
     def jitted(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
         # JAX's caches hold this wrapper weakly, so they let go of its programs when we do.
-        return jax.jit(functools.wraps(function)(lambda *given: function(*given)), static_argnums=0)
+        def program(static: Any, *arguments: Any) -> Any:
+            return with_automatic_sharding(functools.partial(function, static), *arguments)
+
+        return jax.jit(program, static_argnums=0)
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)

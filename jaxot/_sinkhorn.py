@@ -224,9 +224,9 @@ def _compiled(options: Options, cost: Cost, request: Request) -> tuple[SinkhornR
         parameters, solved
     )
     found = implicit.potentials(parameters, solved)
-    f, g, mass = _mass.potentials_and_mass(problem, solved, found, options.symmetric)
+    f, g, root = _mass.potentials_and_mass(problem, solved, found, options.symmetric)
     factors = implicit.coupling(parameters, solved, found).factors
-    root = problem.array_result(jnp.sqrt(mass))
+    root = problem.array_result(root)
     result = SinkhornResult(
         value=problem.scalar_result(value),
         transport_cost=problem.scalar_result(transport_cost),

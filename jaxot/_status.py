@@ -50,7 +50,8 @@ _ADVICE = {
     ),
     Status.PRECISION_LIMIT: (
         "The dtype cannot resolve this tol, accuracy or reg. Raise it, or pass float64 inputs "
-        "after jax.config.update('jax_enable_x64', True)."
+        "after jax.config.update('jax_enable_x64', True). A huge cost that is meant to forbid "
+        "pairs uses up digits too: make it inf."
     ),
     Status.INFEASIBLE: (
         "There is no feasible plan: the forbidden pairs (inf) cut some mass off from every place "

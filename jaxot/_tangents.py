@@ -10,7 +10,8 @@ from jax import lax
 @jax.custom_jvp
 def variation(x: jax.Array) -> jax.Array:
     """Exactly zero, with the derivative of `x`. Safer than `x - stop_gradient(x)`."""
-    return jnp.zeros_like(x)
+    # A constant would be unbatched under vmap, and JAX needs a value batched like its tangent.
+    return jnp.where(False, x, 0)
 
 
 variation.defjvp(lambda primals, tangents: (variation(*primals), *tangents))

@@ -12,9 +12,18 @@ import jaxot
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())]
-MODULES = [importlib.import_module(f"jaxot.{module.name}") for module in pkgutil.iter_modules(jaxot.__path__)]
-DOCTESTS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text())
+]
+MODULES = [
+    importlib.import_module(f"jaxot.{module.name}")
+    for module in pkgutil.iter_modules(jaxot.__path__)
+]
+DOCTESTS = [
+    test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
+]
 
 pytestmark = pytest.mark.usefixtures("default_config")
 

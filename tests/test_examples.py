@@ -57,7 +57,9 @@ def test_two_processes_train_together():
     script = Path(photographs.__file__).with_name("two_hosts.py")
     command = [sys.executable, script, "--steps", "10", "--timeout", "150"]
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment, start_new_session=True) as launcher:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=environment, start_new_session=True
+    ) as launcher:
         try:
             output = launcher.communicate(timeout=180)[0]
         except subprocess.TimeoutExpired:

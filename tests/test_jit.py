@@ -61,7 +61,9 @@ def loop_bodies(text):
     functions = dict(re.findall(r"^  func\.func \w+ @(\w+)(.*?)^  \}", text, re.S | re.M))
     pending = [
         body
-        for _, body in re.findall(r"^( +)\S[^\n]*stablehlo\.while(.*?)^\1\}(?! do)", text, re.S | re.M)
+        for _, body in re.findall(
+            r"^( +)\S[^\n]*stablehlo\.while(.*?)^\1\}(?! do)", text, re.S | re.M
+        )
     ]
     while pending:
         body = pending.pop()
