@@ -67,9 +67,7 @@ def main(output: Path, steps: int, points: int) -> dict[str, float]:
     )
     errors = {name: misplacement(pose) for name, pose in poses.items()}
     for axis, (name, pose) in zip(axes, poses.items(), strict=True):
-        print(
-            f"{name}: points lie {errors[name]:.3f} from their true places (the bunny's RMS radius is 1)"
-        )
+        print(f"{name}: mean error {errors[name]:.3f} of the bunny's RMS radius")
         axis.scatter(*target[:, :2].T, s=5, color="0.5", label="target, with outliers")
         axis.scatter(*place(pose, source)[:, :2].T, s=5, color="C3", label="source")
         axis.set(aspect="equal", title=f"{name}: mean error {errors[name]:.2f}")

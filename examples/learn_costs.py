@@ -55,9 +55,7 @@ def main(output: Path, steps: int) -> dict[str, float]:
         lengths, state, init, status = step(lengths, state, init)
         if status != jaxot.Status.CONVERGED:
             raise RuntimeError(jaxot.Status(status).advice)
-    print(
-        f"{len(pairs):,} lengths: mean error {errors[0]:.2f} km at the start, {errors[-1]:.2f} km at the end"
-    )
+    print(f"{len(pairs):,} lengths: mean error {errors[0]:.2f} km, then {errors[-1]:.2f} km")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     left.plot(errors)

@@ -40,14 +40,15 @@ def main(output: Path, size: int) -> dict[str, float]:
 
     def certify(a: jax.Array, b: jax.Array) -> tuple[jaxot.ApproxResult, jax.Array]:
         res = jaxot.approx_ot(cost, a, b, accuracy=0.005 * background)
-        # The mass that each pixel sends as far as the radius is the row sum less the stored entries.
         return res, res.plan.entries
 
     res, entries = compile_and_run("bracket", certify, a, b)
     print(
-        f"  {res.lower_bound:.4f} <= exact optimum <= {res.value:.4f} ({jaxot.Status(res.status).name}, {res.n_iter} iterations)"
+        f"  {res.lower_bound:.4f} <= exact optimum <= {res.value:.4f} "
+        f"({jaxot.Status(res.status).name}, {res.n_iter} iterations)"
     )
 
+    # What a pixel does not send or receive on a stored pair goes as far as the radius.
     rows, cols = np.asarray(cost.rows), np.asarray(cost.cols)
     sent, received = (
         x.ravel() - np.bincount(index, entries, a.size) for x, index in ((a, rows), (b, cols))

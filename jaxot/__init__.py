@@ -1,4 +1,4 @@
-"""Differentiable optimal transport for costs that are one background value plus sparse exceptions."""
+"""Differentiable optimal transport for costs of one background value plus sparse exceptions."""
 
 from jaxot import costs, treewidth
 from jaxot._approx import ApproxResult, approx_ot, approx_ot_symmetric

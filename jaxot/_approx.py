@@ -27,8 +27,8 @@ from jaxot._problem import (
     is_asymmetric,
     refuse_if,
 )
-from jaxot._sinkhorn import check_options
 from jaxot._programs import solver_jit
+from jaxot._sinkhorn import check_options
 from jaxot._status import Outcome, Status, report, status_if
 from jaxot._tangents import dependence, variation, without_derivative
 
@@ -73,7 +73,7 @@ def approx_ot(
     accelerate: bool = True,
     progress: bool = False,
 ) -> ApproxResult:
-    """The optimal transport cost to within `accuracy`, with a certificate (the paper's Algorithm 3).
+    """The optimal cost to within `accuracy`, with a certificate (the paper's Algorithm 3).
 
     Args:
         cost: An n x m cost that forbids no pair.
@@ -176,10 +176,12 @@ def _compiled(
     problem = problem.refuse(forbids | (max_iter < 0) | (asymmetric is not None and asymmetric))
 
     def drive(common: Any, own: Any, *, shared: bool) -> Bracket:
-        setting = Setting.of(*common, *own[:2], None)
-        return SCHEDULES[schedule](
-            setting, *common, *own[2:], dataclasses.replace(options, shared=shared)
+        (pattern, costs), (a, b, accuracy, max_iter) = common, own
+        setting, chosen = (
+            Setting.of(pattern, costs, a, b, None),
+            dataclasses.replace(options, shared=shared),
         )
+        return SCHEDULES[schedule](setting, pattern, costs, accuracy, max_iter, chosen)
 
     own = (
         parameters.a,

@@ -31,7 +31,7 @@ def _any_batched(batched: Any) -> bool:
 def _plain_vmap(function: Callable[..., Any], batched: Any, *arguments: Any) -> tuple[Any, Any]:
     leaves, structure = jax.tree.flatten(arguments)
     axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-    result = jax.vmap(lambda *flat: function(*structure.unflatten(flat)), axes)(*leaves)
+    result = jax.vmap(lambda *flat: function(*jax.tree.unflatten(structure, flat)), axes)(*leaves)
     return result, jax.tree.map(lambda _: True, result)
 
 

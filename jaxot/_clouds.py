@@ -56,30 +56,31 @@ def points(
     """
     clouds, p = _check_clouds(x, y), checks.length("p", p)
     given = (*clouds, checks.positive("radius", radius, clouds[0].dtype))
-    (x, y, radius), fault = _screen(given)
+    (sources, targets, reach), fault = _screen(given)
     known = _values_if_known(given)
     if max_neighbors is not None:
-        room = min(checks.count("max_neighbors", max_neighbors, least=1), len(y))
+        room = min(checks.count("max_neighbors", max_neighbors, least=1), len(targets))
         checks.within_budget(
-            "This point cost has", len(x) * room, max_entries, "Lower max_neighbors"
+            "This point cost has", len(sources) * room, max_entries, "Lower max_neighbors"
         )
-        cols, needed = within_radius(*lax.stop_gradient((x, y, radius)), room)
+        cols, needed = within_radius(*lax.stop_gradient((sources, targets, reach)), room)
         if not checks.is_traced(given, needed) and needed > room:
             raise ValueError(
-                f"max_neighbors is {room}, but a point has {needed} neighbours. Raise it, or lower radius."
+                f"max_neighbors is {room}, but a point has {needed} neighbours. "
+                "Raise it, or lower radius."
             )
-        pattern = EntryPattern.from_table(cols, len(y))
+        pattern = EntryPattern.from_table(cols, len(targets))
         fault = jnp.where(fault == 0, status_if(needed > room, Status.TOO_FEW_NEIGHBORS), fault)
     elif known is not None:
         pattern, needed = _pairs_within(*known, max_entries=max_entries)
     else:
         raise ValueError(
-            "x, y or radius is traced, so the number of entries is unknown. Pass max_neighbors: the "
+            "x, y or radius is traced, so the cost's size is unknown. Pass max_neighbors: the "
             "same call on concrete points tells what is enough, in cost.neighbors_needed."
         )
-    squares = squared_distances(x, y, pattern.row_list, pattern.col_list)
-    values = pattern.mask(jnp.where(squares < radius**2, _power(squares, p), radius**p), radius**p)
-    return assemble(pattern, values, _linked(radius**p, fault, given), fault, needed)
+    squares = squared_distances(sources, targets, pattern.row_list, pattern.col_list)
+    values = pattern.mask(jnp.where(squares < reach**2, _power(squares, p), reach**p), reach**p)
+    return assemble(pattern, values, _linked(reach**p, fault, given), fault, needed)
 
 
 def knn(
@@ -99,7 +100,7 @@ def knn(
 
     Examples:
         >>> import jaxot
-        >>> print(jaxot.costs.knn([[0.0], [4.0]], [[1.0], [2.0], [7.0]], k=1, background=9).todense())
+        >>> print(jaxot.costs.knn([0, 4], [1, 2, 7], k=1, background=9).todense())
         [[1. 9. 9.]
          [9. 4. 9.]]
     """
@@ -109,18 +110,20 @@ def knn(
         raise ValueError(f"k is {k}, but y has only {m} points. Lower k.")
     checks.within_budget("This nearest-neighbour cost has", n * k, max_entries, "Lower k")
     level = check_background(background, given[0].dtype)
-    (x, y), fault = _screen(given)
+    (sources, targets), fault = _screen(given)
     known = _values_if_known(given)
     if known is not None and d <= _TREE_DIMENSIONS:
         cols = KDTree(known[1]).query(known[0], k, workers=-1)[1]
     else:
-        cols = nearest(*lax.stop_gradient((x, y)), jnp.array(jnp.inf, x.dtype), k)[0]
+        cols = nearest(
+            *lax.stop_gradient((sources, targets)), jnp.array(jnp.inf, sources.dtype), k
+        )[0]
     if checks.is_traced(cols):
         pattern = EntryPattern.from_table(cols, m)
     else:
         rows = np.repeat(np.arange(n, dtype=np.int32), k)
         pattern = EntryPattern.concrete(rows, np.asarray(cols, np.int32).ravel(), (n, m))
-    values = _power(squared_distances(x, y, pattern.row_list, pattern.col_list), p)
+    values = _power(squared_distances(sources, targets, pattern.row_list, pattern.col_list), p)
     return assemble(pattern, values, _linked(level, fault, given), fault)
 
 
@@ -130,13 +133,15 @@ def _check_clouds(x: Any, y: Any) -> tuple[AnyArray, AnyArray]:
         cloud = checks.real_array(name, given)
         if cloud.ndim not in (1, 2) or not cloud.size:
             raise ValueError(
-                f"{name} must be (points, dimensions) and not empty, but has shape {cloud.shape}. Batch with jax.vmap."
+                f"{name} must be (points, dimensions) and not empty, "
+                f"but has shape {cloud.shape}. Batch with jax.vmap."
             )
         checks.finite(name, cloud)
         clouds.append(cloud.reshape(len(cloud), -1) if cloud.ndim == 1 else cloud)
     if clouds[0].shape[1] != clouds[1].shape[1]:
         raise ValueError(
-            f"x and y must have the same dimension, but have {clouds[0].shape[1]} and {clouds[1].shape[1]}."
+            f"x and y must have the same dimension, "
+            f"but have {clouds[0].shape[1]} and {clouds[1].shape[1]}."
         )
     dtype = checks.working_dtype(*clouds)
     return checks.cast(clouds[0], dtype), checks.cast(clouds[1], dtype)

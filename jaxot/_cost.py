@@ -68,7 +68,8 @@ class Cost:
         raise AttributeError("Costs are immutable. Use cost.with_values(values, background).")
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(shape={self.shape}, nse={self.nse}, background={self.background})"
+        kind = type(self).__name__
+        return f"{kind}(shape={self.shape}, nse={self.nse}, background={self.background})"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -147,7 +148,7 @@ class Cost:
 
 
 class GridCost(Cost):
-    """The cost that `jaxot.costs.grid` returns. It holds one value for each offset of its stencil."""
+    """What `jaxot.costs.grid` returns. It holds one value for each offset of its stencil."""
 
 
 class SparseCost(Cost):
@@ -194,7 +195,8 @@ class SparseCost(Cost):
         indices = _check_indices("rows", rows), _check_indices("cols", cols)
         if len(indices[0]) != len(indices[1]):
             raise ValueError(
-                f"rows and cols must have the same length, but have {len(indices[0])} and {len(indices[1])}."
+                f"rows and cols must have the same length, "
+                f"but have {len(indices[0])} and {len(indices[1])}."
             )
         entries = formats.Entries(*indices, checks.real_array("values", values), shape)
         return from_entries("rows and cols", entries, background, values_name="values")

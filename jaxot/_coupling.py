@@ -98,7 +98,7 @@ class Coupling(NamedTuple):
         return scaled + sum(p[:, None] * q[None] for p, q in extra)
 
     def rounded(self, a: jax.Array, b: jax.Array, *, symmetric: bool) -> "Coupling":
-        """Shrink the rows and columns that are too heavy, and spread what is missing as rank one."""
+        """Shrink the rows and columns that are too heavy, and add what is missing as rank one."""
         rows = _shrinkage(self.row_sums(), a)
         # Taking both factors from the plan as it was keeps a symmetric one symmetric.
         col_sums = self.scaled(rows, 1).T.row_sums()

@@ -14,8 +14,8 @@ from jaxot._cost import Cost, check_cost
 from jaxot._forward import Limits, solve
 from jaxot._iteration import Options
 from jaxot._problem import Problem, check_square, is_asymmetric, open_cost, refuse_if
-from jaxot._sinkhorn import Request, check_options, final_status
 from jaxot._programs import solver_jit
+from jaxot._sinkhorn import Request, check_options, final_status
 from jaxot._status import Outcome, report
 from jaxot._tangents import dependence
 

@@ -72,7 +72,10 @@ def _product_pattern(factor: Any, max_entries: int) -> Any:
     heights = np.diff(transposed.indptr).astype(np.float64)
     remedy = "Use a sparser A"
     if heights.any():
-        remedy = f"A column of k entries alone gives k * k: drop or split column {heights.argmax()}, which has {heights.max():,.0f}"
+        remedy = (
+            "A column of k entries alone gives k * k: "
+            f"drop or split column {heights.argmax()}, which has {heights.max():,.0f}"
+        )
     checks.within_budget("A @ A.T has at least", heights.max(initial=0) ** 2, max_entries, remedy)
     refuse_by_sample(
         "A @ A.T has",

@@ -110,7 +110,7 @@ def _potentials_jvp(primals: tuple[Parameters, Solved], tangents: Any) -> tuple[
     }
 
     def ratios(moved: dict[int, jax.Array]) -> Pair:
-        at = structure.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        at = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
         rows, cols = _halves(at, solved, found)
         plan = _coupling(at, solved, rows, cols)
         return rows.scaling * plan.kernel_product(
@@ -124,7 +124,7 @@ def _potentials_jvp(primals: tuple[Parameters, Solved], tangents: Any) -> tuple[
 
 
 def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs: Pair) -> Pair:
-    """Solve the linearised marginal equations, in a form that JAX can differentiate and transpose."""
+    """Solve the linearised marginal equations, so that JAX can differentiate and transpose."""
     costs, _, _, reg, rho = parameters
     rows, cols = _halves(parameters, solved, found)
     plan = _coupling(parameters, solved, rows, cols)
@@ -132,7 +132,7 @@ def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs:
     decay = jnp.ones_like(reg) if rho is None else rho / (rho + reg)
 
     def coupled(x: jax.Array, y: jax.Array) -> Pair:
-        """The off-diagonal blocks, applied to vectors that are already multiplied by the weights."""
+        """The off-diagonal blocks, applied to vectors already multiplied by the weights."""
         return (
             decay * u * plan.kernel_product(v * y) + (1 - decay) * y.sum(),
             decay * v * plan.T.kernel_product(u * x) + (1 - decay) * x.sum(),

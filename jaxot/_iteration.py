@@ -191,7 +191,7 @@ class _Stage:
                 + jnp.where(cols.cut_off, cols.weights, 0).sum()
                 > 0
             )
-            # No feasible plan's objective exceeds the ceiling, and no dual value exceeds any plan's.
+            # A feasible plan's objective lies between every dual value and the ceiling.
             dual = sum((side.weights * side.bits).sum() for side in sides) - jnp.log2(_mass(cols))
             ceiling = (extent.highest - extent.reference) * self.bits + math.log2(len(rows.frame))
             infeasible |= (

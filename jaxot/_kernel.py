@@ -241,7 +241,8 @@ def kernel(
     right = jnp.minimum(right, jnp.finfo(typical.dtype).max)
 
     def by_difference(x: jax.Array) -> jax.Array:
-        return left * (right * x).sum() + sparse(x)
+        # The select also keeps XLA's CPU backend from pulling all of this into a slow library call.
+        return left * jnp.where(background < FORBIDDEN_ENERGY, (right * x).sum(), 0) + sparse(x)
 
     if energies.is_stencil:
         return by_difference

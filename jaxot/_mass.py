@@ -33,7 +33,7 @@ def plan_mass(problem: Problem, objective: jax.Array, power: float = 1) -> jax.A
 
 
 def divergence(problems: Sequence[Problem], objectives: Sequence[jax.Array]) -> jax.Array:
-    """From the terms ab, aa and bb. Their values would each hold `reg * mass ** 2`, which cancels."""
+    """From the terms ab, aa and bb, whose values each hold a `reg * mass ** 2` that cancels."""
     reg, rho = problems[0].parameters.reg, problems[0].parameters.rho
     excess = objectives[0] - (objectives[1] + objectives[2]) / 2
     if rho is None:

@@ -22,7 +22,7 @@ from jaxot._layout import (
     take,
 )
 
-_UNROLL = 4
+_UNROLL = 9
 _LONGEST_LOOP = 256
 _WIDTH_CANDIDATES = 256
 

@@ -75,7 +75,8 @@ class Plan:
         x = checks.real_array("x", x)
         if x.ndim not in (1, 2) or len(x) != self.shape[1]:
             raise ValueError(
-                f"x has shape {x.shape}, but the plan needs ({self.shape[1]},) or ({self.shape[1]}, d)."
+                f"x has shape {x.shape}, "
+                f"but the plan needs ({self.shape[1]},) or ({self.shape[1]}, d)."
             )
         return self._evaluate(_apply, x)
 

@@ -75,7 +75,7 @@ def _over_batch(function: Callable[..., Any], depth: int, *arguments: Any) -> An
     leaves = [x[0] if len(x) == 1 else x for x in leaves]
 
     def inner(*flat: jax.Array) -> Any:
-        return _over_batch(function, depth - 1, *structure.unflatten(flat))
+        return _over_batch(function, depth - 1, *jax.tree.unflatten(structure, flat))
 
     return jax.vmap(inner, axes, axis_size=None if 0 in axes else 1)(*leaves)
 

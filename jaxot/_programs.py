@@ -1,4 +1,4 @@
-"""`jax.jit` with a bound on how many compiled programs it keeps."""
+"""How jaxot enters compiled code: `jax.jit`, with a bounded cache and automatic sharding."""
 
 import functools
 from collections.abc import Callable
@@ -27,8 +27,9 @@ def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> An
 def _jit_with_limit(programs: int) -> Callable[..., Any]:
     """A decorator whose functions together keep the `programs` most recently used signatures.
 
-    The first argument is static. On CPU a compiled solver holds several hundred memory mappings. JAX keeps thousands of programs
-    and Linux allows 65,530 mappings, so a loop over a hundred patterns would crash the process.
+    Their first argument is static. On CPU a compiled solver holds several hundred memory mappings.
+    JAX keeps thousands of programs and Linux allows 65,530 mappings, so a loop over a hundred
+    patterns would crash the process.
     """
 
     @functools.lru_cache(programs)
@@ -37,6 +38,7 @@ def _jit_with_limit(programs: int) -> Callable[..., Any]:
         def program(static: Any, *arguments: Any) -> Any:
             return with_automatic_sharding(functools.partial(function, static), *arguments)
 
+        program.__name__ = function.__name__
         return jax.jit(program, static_argnums=0)
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,14 +13,14 @@ from jax import lax
 from jaxot._batching import with_batch_last
 from jaxot._layout import Fold, Operands, Term, as_vectors, fill_slots, layer, static
 
-_UNROLL = 6
+_UNROLL = 9
 _MOST_PADDING = 2
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Diagonals:
-    """Its slots have a layer for each diagonal: a value for each row, or one for the whole layer."""
+    """Its slots have a layer for each diagonal: a value for each row, or one for all rows."""
 
     starts: Any  # of each diagonal's slice, in the padded column vector
     source: Any  # (diagonals, rows) indices into the values, -1 for padding; None for a stencil
@@ -78,12 +78,6 @@ class Diagonals:
         return lax.optimization_barrier(with_batch_last(reduce_band)(self.starts, slots, padded))
 
 
-def _diagonals(offsets: np.ndarray, source: np.ndarray | None, shape: tuple[int, int]) -> Diagonals:
-    before = -int(offsets.min())
-    after = shape[0] + int(offsets.max()) - shape[1]
-    return Diagonals((offsets + before).astype(np.int32), source, shape[0], (before, after))
-
-
 def find_band(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Diagonals | None:
     """The pattern as diagonals, if it fills them well enough."""
     diagonal = cols.astype(np.int64) - rows + shape[0]
@@ -93,7 +87,9 @@ def find_band(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Dia
         return None
     source = np.full((count, shape[0]), -1, np.int32)
     source[(np.cumsum(occupied) - 1)[diagonal], rows] = np.arange(len(rows), dtype=np.int32)
-    return _diagonals(np.flatnonzero(occupied) - shape[0], source, shape)
+    offsets = np.flatnonzero(occupied) - shape[0]
+    padding = -int(offsets[0]), shape[0] + int(offsets[-1]) - shape[1]
+    return Diagonals((offsets - offsets[0]).astype(np.int32), source, shape[0], padding)
 
 
 @jax.tree_util.register_dataclass
@@ -103,15 +99,17 @@ class Stencil:
 
     band: Any
     grid: tuple[int, ...] = static()
-    margins: tuple[int, ...] = static()
+    extents: tuple[int, ...] = static()  # with the margins
+    lead: int = static()  # the padding at each end of the first axis
 
     @classmethod
     def build(cls, offsets: np.ndarray, grid: tuple[int, ...]) -> "Stencil":
-        margins = (0, *(int(reach) for reach in np.abs(offsets).max(0)[1:]))
+        reach, *later = (int(x) for x in np.abs(offsets).max(0))
+        margins, lead = (0, *later), reach + 1
         extents = [size + margin for size, margin in zip(grid, margins, strict=True)]
         strides = [math.prod(extents[axis + 1 :]) for axis in range(len(grid))]
-        length = math.prod(extents)
-        return cls(_diagonals(offsets @ np.array(strides), None, (length, length)), grid, margins)
+        starts = (offsets @ np.array(strides) + lead * strides[0]).astype(np.int32)
+        return cls(Diagonals(starts, None, math.prod(extents), (0, 0)), grid, tuple(extents), lead)
 
     @property
     def width(self) -> int:
@@ -127,13 +125,17 @@ class Stencil:
     def transform(self, term: Term, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
         return self.band.transform(term, slots, operands)
 
-    def _embed(self, x: jax.Array, fill: float) -> jax.Array:
-        margins = [(0, margin, 0) for margin in self.margins]
-        return lax.pad(x.reshape(self.grid), jnp.asarray(fill, x.dtype), margins).ravel()
+    def _embed(self, x: jax.Array, fill: float, lead: int) -> jax.Array:
+        # lax.pad would fuse with the flattening into a loop of divisions.
+        canvas = jnp.full((self.extents[0] + 2 * lead, *self.extents[1:]), fill, x.dtype)
+        corner = (lead,) + (0,) * (len(self.grid) - 1)
+        return lax.dynamic_update_slice(canvas, x.reshape(self.grid), corner).ravel()
 
     def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
-        row = lax.optimization_barrier(tuple(self._embed(x, 0) for x in operands.row))
-        col = tuple(map(self._embed, operands.col, fold.outside))
+        row = tuple(self._embed(x, 0, 0) for x in operands.row)
+        col = tuple(
+            self._embed(x, fill, self.lead)
+            for x, fill in zip(operands.col, fold.outside, strict=True)
+        )
         result = self.band.reduce(fold, slots, operands._replace(row=row, col=col))
-        extents = [size + margin for size, margin in zip(self.grid, self.margins, strict=True)]
-        return result.reshape(extents)[tuple(map(slice, self.grid))].ravel()
+        return result.reshape(self.extents)[tuple(map(slice, self.grid))].ravel()

@@ -53,18 +53,21 @@ class Side(NamedTuple):
 
     @property
     def error(self) -> jax.Array:
-        return (self.weights * jnp.abs(self.ratio - 1)).sum()
+        # On CPU, abs would join the sum in a library kernel that is several times slower.
+        return jnp.where(
+            self.ratio > 1, self.weights * (self.ratio - 1), self.weights * (1 - self.ratio)
+        ).sum()
 
     @property
     def worst_error(self) -> jax.Array:
         """The largest relative error of one point, however light."""
-        return jnp.maximum(self.ratio, 1 / self.ratio).max() - 1
+        return jnp.maximum(self.ratio.max(), 1 / self.ratio.min()) - 1
 
     def beyond(self, bits: int) -> jax.Array:
-        return jnp.maximum(self.scaling, 1 / self.scaling).max() > 2.0**bits
+        return (self.scaling.max() > 2.0**bits) | (self.scaling.min() < 2.0**-bits)
 
     def measured(self, product: jax.Array) -> "Side":
-        """Take the ratio from the kernel's product with the other side. Overflow gives a short step."""
+        """Take the ratio from the product with the other side. Overflow gives a short step."""
         limit = 2.0 ** (jnp.finfo(product.dtype).maxexp // 2 - 4)
         ratio = self.scaling * product
         ratio = jnp.where(ratio < limit, jnp.maximum(ratio, 1 / limit), limit)
@@ -100,7 +103,7 @@ class Side(NamedTuple):
         )
 
     def repaired(self, energies: Rows, other: "Side", needed: jax.Array, share: float) -> "Side":
-        """Move potentials that a product could not reach a `share` of the way to the c-transform."""
+        """Move potentials out of a product's reach a `share` of the way to the c-transform."""
         bound = energies.c_transform(other.bits + jnp.log2(other.weights))
         cut_off = jnp.where(needed, bound > 0.75 * FORBIDDEN_ENERGY, self.cut_off)
         gap = jnp.clip(bound, -2 * LARGEST_FRAME, 2 * LARGEST_FRAME) - self.bits

@@ -14,7 +14,7 @@ def variation(x: jax.Array) -> jax.Array:
     return jnp.where(False, x, 0)
 
 
-variation.defjvp(lambda primals, tangents: (variation(*primals), *tangents))
+variation.defjvp(lambda primals, tangents: (variation(*primals), tangents[0]))
 
 
 def dependence(inputs: Any, dtype: Any) -> jax.Array:
@@ -57,6 +57,6 @@ without_derivative.defvjp(
 
 
 def divide(x: jax.Array, y: jax.Array) -> jax.Array:
-    """`x / y` for positive `y`, with a derivative that never forms `y ** 2`, which may underflow."""
+    """`x / y` for positive `y`, whose derivative never forms `y ** 2`, which may underflow."""
     held = lax.stop_gradient(y)
     return x / held / (1 + variation(y) / held)

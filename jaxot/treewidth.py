@@ -124,7 +124,8 @@ def _entries(name: str, matrix: Any) -> formats.Entries:
         entries = formats.read_matrix(name, matrix)
     if entries.shape[0] != entries.shape[1]:
         raise ValueError(
-            f"{name} must be square, but has shape {entries.shape}. For a factor A, pass costs.gram(A)."
+            f"{name} must be square, but has shape {entries.shape}. "
+            "For a factor A, pass costs.gram(A)."
         )
     return entries
 
@@ -147,7 +148,7 @@ def _minimum_degree(links: Any) -> np.ndarray:
         dominant = links[rest][:, rest].astype(np.float64) + scipy.sparse.diags_array(
             degrees[rest] + 1.0
         )
-        # SciPy exposes the ordering only through a factorisation, so take one that drops all it can.
+        # SciPy exposes the ordering only through a factorisation, so take one that drops most.
         factors = linalg.spilu(
             dominant.tocsc(), drop_tol=1, fill_factor=1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING
         )

@@ -94,3 +94,13 @@ def test_wrong_self_costs_are_named():
         jaxot.sinkhorn_divergence(cost, a, b, reg=1, self_costs=(cost, wide))
     with pytest.raises(TypeError, match="pair"):
         jaxot.sinkhorn_divergence(cost, a, b, reg=1, self_costs=cost)
+
+
+@pytest.mark.parametrize("rho", [None, 2.0])
+def test_large_totals_do_not_drown_it_in_float32(rho):
+    cost, a, b = grid_problem(np.float32)
+    result = jaxot.sinkhorn_divergence(cost, 1e7 * a, 1e7 * b, reg=0.6, unbalanced=rho, tol=1e-5)
+    # It is homogeneous in the total, of degree 1 if balanced.
+    degree = 1 + 0.6 / (2 * rho + 0.6) if rho else 1
+    a, b = np.float64(a), np.float64(b)
+    assert_allclose(result.value, 1e7**degree * expected([C] * 3, a, b, 0.6, rho), rtol=1e-4)

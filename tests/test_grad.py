@@ -17,7 +17,7 @@ NSE = MASK.sum()
 
 
 def mix(f, g, applied, entries, background_mass):
-    """One number that depends on every differentiable array, and not on the potentials' constant."""
+    """One number that depends on every differentiable array, but not on the potentials' gauge."""
     sums = f[:8] + g
     return (
         sums @ PROBE[0, :8] + applied @ PROBE[1, :11] + entries @ PROBE[2, :NSE] + background_mass

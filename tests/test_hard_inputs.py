@@ -270,3 +270,41 @@ def test_the_symmetric_solvers_refuse_other_costs():
         jaxot.approx_ot_symmetric(p.cost(), p.a, accuracy=0.1)
     with pytest.raises(ValueError, match="square"):
         jaxot.sinkhorn_symmetric(P.cost(), reg=0.1)
+
+
+def diagonal(background):
+    return jaxot.SparseCost.from_entries(
+        [0, 1], [0, 1], np.float32([0, 0]), shape=(2, 2), background=background
+    )
+
+
+def test_an_unbalanced_warm_start_notices_mass_where_there_was_none():
+    cost, even = diagonal(np.inf), np.float32([0.5, 0.5])
+    first = jaxot.sinkhorn(cost, np.float32([1, 0]), np.float32([1, 0]), reg=0.1, unbalanced=1)
+    sol = jaxot.sinkhorn(cost, even, even, reg=0.1, unbalanced=1, tol=1e-5, init=(first.f, first.g))
+    assert_allclose(
+        sol.plan.todense(),
+        oracles.sinkhorn([[0, np.inf], [np.inf, 0]], even, even, 0.1, 1).plan,
+        atol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("background", [np.inf, 1000])
+def test_an_unbalanced_plan_may_be_empty(background):
+    def outputs(a):
+        sol = jaxot.sinkhorn(diagonal(background), a, np.float32([0, 1]), reg=0.1, unbalanced=1)
+        return sol.value + sol.plan.entries.sum(), sol.converged
+
+    (value, converged), gradient = jax.value_and_grad(outputs, has_aux=True)(np.float32([1, 0]))
+    assert converged
+    assert_allclose([value, gradient[0]], [2 + 0.1, 1 + 0.1], rtol=1e-6)  # the penalties alone
+
+
+@pytest.mark.filterwarnings("ignore::jaxot.ConvergenceWarning")
+def test_an_asymmetry_that_a_huge_background_hides_leaves_the_bracket_true():
+    C = np.array([[0, 1, 1e5], [0, 1, 1e5], [1e5, 1e5, 0]])
+    res = jaxot.approx_ot_symmetric(
+        jaxot.SparseCost.from_dense(C, background=1e5), accuracy=0.1, max_iter=300
+    )
+    assert res.lower_bound <= 1 / 3 <= res.value + 1e-9
+    assert (res.f[:, None] + res.g[None] <= C).all()

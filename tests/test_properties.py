@@ -16,7 +16,7 @@ dtypes, sharpness = st.sampled_from(DTYPES), st.floats(-3, 1)
 
 @st.composite
 def problems(draw, mask=MASK):
-    """Shapes stay fixed so that nothing recompiles. Zero weights and background values vary them."""
+    """Shapes are fixed so that nothing recompiles; zero weights and entries vary them in effect."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
     low, high = draw(st.sampled_from([(-1, 0), (0, 1), (-1, 1)]))
     values = rng.uniform(low, high, mask.shape) * (
@@ -39,7 +39,7 @@ def problems(draw, mask=MASK):
 
 
 def assert_close_to_oracle(sol, expected, dtype):
-    """A solve may run out of iterations on a degenerate problem; its error then bounds how far off it is."""
+    """A degenerate problem may run out of iterations. Its error then says how far off it is."""
     assert sol.error < 1e-3
     assert sol.converged == (sol.error <= dtype(TOL[dtype]))
     close = (CLOSE[dtype] + 10 * float(sol.error)) * max(1, expected.plan.sum())

@@ -143,3 +143,16 @@ def test_a_shared_cost_is_stored_once(solver):
 
     text = jax.jit(jax.vmap(jax.value_and_grad(loss))).lower(weights, weights).as_text()
     assert cost.nse <= largest_array(text) < 3 * cost.nse
+
+
+def test_the_drivers_gradient_outside_vmap_is_each_elements_own():
+    cost, a, b = grid_problem()
+
+    def total(A):
+        res = jax.vmap(lambda a: jaxot.approx_ot(cost, a, b, accuracy=1e-4))(A)
+        return res.value.sum()
+
+    weights, C = np.stack([a, a[::-1]]), oracles.grid_cost(GRID, 2.5)
+    for start, gradient in zip(weights, jax.jit(jax.grad(total))(weights), strict=True):
+        # The optimum is homogeneous in the weights, so by Euler's theorem the gradient gives it.
+        assert_allclose(gradient @ start, oracles.optimum(C, start, b), atol=1e-4)

@@ -76,5 +76,5 @@ def run(plots: Path) -> None:
     time, (value, n_iter) = timed(lambda: separable(a, b), 1)
     report(
         "64x64, OTT-JAX's `Grid`, untruncated",
-        f"{seconds(time)}, {n_iter:,} iterations; value {value:.1f} against {ott_value:.1f} truncated",
+        f"{seconds(time)}, {n_iter:,} iterations; value {value:.1f}, not {ott_value:.1f}",
     )

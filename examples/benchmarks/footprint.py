@@ -95,5 +95,6 @@ def run(plots: Path) -> None:
         stored, program, exchanged = in_new_process(sharded, devices, 1_000_000)
         report(
             f"1e6 rows of 16 on {devices} devices",
-            f"cost {stored / 1e6:.0f} MB and program {program / 1e6:.0f} MB a device; {exchanged / 1e6:.0f} MB all-reduced a product",
+            f"cost {stored / 1e6:.0f} MB and program {program / 1e6:.0f} MB a device; "
+            f"{exchanged / 1e6:.0f} MB all-reduced a product",
         )

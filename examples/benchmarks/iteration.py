@@ -62,7 +62,8 @@ def run(plots: Path) -> None:
         traffic = 2 * (bytes_an_entry * cost.nse + 12 * cost.shape[0])
         report(
             f"iteration, {name}",
-            f"{seconds(time)}: {scipy_time(cost) / time:.1f}x SciPy, {traffic / time / peak:.0%} of bandwidth",
+            f"{seconds(time)}: {scipy_time(cost) / time:.1f}x SciPy, "
+            f"{traffic / time / peak:.0%} of bandwidth",
             target,
         )
         return time
