@@ -179,7 +179,7 @@ def _compiled(
         (pattern, costs), (a, b, accuracy, max_iter) = common, own
         setting, chosen = (
             Setting.of(pattern, costs, a, b, None),
-            dataclasses.replace(options, shared=shared),
+            dataclasses.replace(options, shared=shared, always_framed=True),
         )
         return SCHEDULES[schedule](setting, pattern, costs, accuracy, max_iter, chosen)
 

@@ -31,6 +31,7 @@ class Options:
     accelerate: bool = True
     progress: bool = False
     shared: bool = False
+    always_framed: bool = False  # where a large reg is rare, its fast path is not worth a branch
 
 
 class Setting(NamedTuple):
@@ -132,20 +133,21 @@ class _Stage:
 
     def kernels(self, rows: Side, cols: Side) -> tuple[Product, Product]:
         storage: Any = "shared" if self.options.shared else "own"
+        flat = False if self.options.always_framed else self.flat
         return (
             kernel(
                 self.energies[0],
                 (rows.frame, cols.frame),
                 cols.weights,
                 storage=storage,
-                flat=self.flat,
+                flat=flat,
             ),
             kernel(
                 self.energies[1],
                 (cols.frame, rows.frame),
                 rows.weights,
                 storage=storage,
-                flat=self.flat,
+                flat=flat,
             ),
         )
 
@@ -231,7 +233,7 @@ def iterate(
     drift, and builds the kernel anew.
     """
     extent, bits = setting.extent, bits_per_unit(reg)
-    flat = extent.is_flat(reg)
+    flat = jnp.array(False) if options.always_framed else extent.is_flat(reg)
     energies = (
         setting.by_row.map(energy, extent.reference, bits),
         setting.by_col.map(energy, extent.reference, bits),

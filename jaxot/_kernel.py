@@ -201,7 +201,7 @@ def _sparse_part(
             Operands(frames[:1], (frames[1], x)),
         )
 
-    if storage == "none":
+    if storage == "none" or flat is False:
         return framed
     unframed = layout.transform(
         lambda c, e: c * power_of_two(-e, c.dtype), (coefficients, exponents), Operands()
@@ -227,7 +227,7 @@ def kernel(
         typical: A vector with roughly the magnitudes of every `x` to come.
         storage: `"own"` computes the entries once, for many products. `"shared"` does so only if
             the frames are `flat` (zero), so that a batch keeps one copy. `"none"` never does.
-        flat: Whether the frames are zero.
+        flat: Whether the frames are zero. A plain False compiles no product for that case.
         factors: Multipliers of the entries; only without storage.
     """
     layout, background = energies.layout, energies.background

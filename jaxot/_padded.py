@@ -22,7 +22,7 @@ from jaxot._layout import (
     take,
 )
 
-_UNROLL = 9
+_UNROLL, _BATCH_UNROLL = 4, 9
 _LONGEST_LOOP = 256
 _WIDTH_CANDIDATES = 256
 
@@ -115,7 +115,8 @@ def _fold_block(
     if width > _LONGEST_LOOP:
         return at_once()
     # XLA's CPU backend buffers the terms of a reduction; the accelerator backends fuse them.
-    in_layers = functools.partial(fold.over_layers, term_at, width, _UNROLL)
+    unroll = _UNROLL if operands.col[0].ndim == 1 else _BATCH_UNROLL
+    in_layers = functools.partial(fold.over_layers, term_at, width, unroll)
     return lax.platform_dependent(cpu=in_layers, default=at_once)
 
 

@@ -126,10 +126,12 @@ class Stencil:
         return self.band.transform(term, slots, operands)
 
     def _embed(self, x: jax.Array, fill: float, lead: int) -> jax.Array:
-        # lax.pad would fuse with the flattening into a loop of divisions.
-        canvas = jnp.full((self.extents[0] + 2 * lead, *self.extents[1:]), fill, x.dtype)
-        corner = (lead,) + (0,) * (len(self.grid) - 1)
-        return lax.dynamic_update_slice(canvas, x.reshape(self.grid), corner).ravel()
+        margins = [(0, end - size, 0) for size, end in zip(self.grid, self.extents, strict=True)]
+        padded = lax.pad(
+            x.reshape(self.grid), jnp.asarray(fill, x.dtype), [(lead, lead, 0), *margins[1:]]
+        )
+        # Fused with the flattening, the pad would divide to find each index.
+        return lax.optimization_barrier(padded).ravel()
 
     def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
         row = tuple(self._embed(x, 0, 0) for x in operands.row)

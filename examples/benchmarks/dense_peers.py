@@ -71,10 +71,11 @@ def run(plots: Path) -> None:
             threshold=1e-3,
             max_iterations=20_000,
         )
-        return out.reg_ot_cost, out.n_iters
+        return out.reg_ot_cost, out.converged
 
-    time, (value, n_iter) = timed(lambda: separable(a, b), 1)
+    time, (value, converged) = timed(lambda: separable(a, b), 1)
+    ending = "converged" if converged else "not converged in 20,000 iterations"
     report(
         "64x64, OTT-JAX's `Grid`, untruncated",
-        f"{seconds(time)}, {n_iter:,} iterations; value {value:.1f}, not {ott_value:.1f}",
+        f"{seconds(time)}, {ending}; value {value:.1f}, not {ott_value:.1f}",
     )
