@@ -78,7 +78,7 @@ def draw(
         ("b", b, {"cmap": "gray"}),
         ("gradient of the loss in a", gradient, {"cmap": "viridis"}),
         (
-            "far moves leave blue and reach red;\narrows show near moves",
+            "far moves: blue to red; near: arrows",
             far,
             {"cmap": "coolwarm", "vmin": -limit, "vmax": limit},
         ),

@@ -57,7 +57,7 @@ def read_matrix(name: str, matrix: Any) -> Entries:
         if checks.is_traced(entries.rows, entries.cols):
             raise TypeError(
                 f"{name} has traced indices, but its pattern must be concrete. Close over the "
-                "indices, and trace only the values."
+                "indices, as a JAX array made outside jit, and trace only the values."
             )
         check_range(name, entries)
         return entries

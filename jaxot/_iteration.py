@@ -1,6 +1,7 @@
 """The Sinkhorn loop at one reg. It owns stopping and status."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -134,21 +135,10 @@ class _Stage:
     def kernels(self, rows: Side, cols: Side) -> tuple[Product, Product]:
         storage: Any = "shared" if self.options.shared else "own"
         flat = False if self.options.always_framed else self.flat
+        build = functools.partial(kernel, storage=storage, flat=flat)
         return (
-            kernel(
-                self.energies[0],
-                (rows.frame, cols.frame),
-                cols.weights,
-                storage=storage,
-                flat=flat,
-            ),
-            kernel(
-                self.energies[1],
-                (cols.frame, rows.frame),
-                rows.weights,
-                storage=storage,
-                flat=flat,
-            ),
+            build(self.energies[0], (rows.frame, cols.frame), cols.weights),
+            build(self.energies[1], (cols.frame, rows.frame), rows.weights),
         )
 
     def step(

@@ -42,6 +42,8 @@ def iteration_time(
     (short, few), (long, many) = (
         timed(lambda n=n: solve(cost, a, b, n), repeats) for n in (5, 5 + iterations)
     )
+    if many - few < iterations / 2:
+        raise SystemExit(f"The solve ended after {many} iterations, too few to time.")
     return (long - short) / int(many - few)
 
 

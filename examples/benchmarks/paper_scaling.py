@@ -13,13 +13,15 @@ from harness import iteration_time, report, timed
 import jaxot
 
 SIZES, WIDTHS = [1_000, 10_000, 100_000, 1_000_000], [2, 4, 8, 16, 32, 64]
-FIXED_SIZE, FIXED_WIDTH, DENSE_SIZES = 250_000, 8, [1_000, 3_000, 10_000]
+FIXED_SIZE, FIXED_WIDTH, DENSE_SIZES = 100_000, 8, [1_000, 3_000, 10_000]
 
 
 def banded_gram(n: int, width: int) -> jaxot.SparseCost:
     """A has width + 1 diagonals, so the graph of A @ A.T has that treewidth."""
-    diagonals = np.random.default_rng(0).random((width + 1, n), np.float32) / (width + 1) ** 0.5
-    return jaxot.costs.gram(scipy.sparse.dia_array((diagonals, np.arange(width + 1)), (n, n)))
+    diagonals = np.random.default_rng(0).uniform(-1, 1, (width + 1, n)).astype(np.float32)
+    cost = jaxot.costs.gram(scipy.sparse.dia_array((diagonals, np.arange(width + 1)), (n, n)))
+    # Without strong cheap entries, the solve would be exact in too few iterations to time.
+    return cost.with_values(cost.values / -cost.values.min())
 
 
 def dense_iteration_time(n: int) -> float:
