@@ -70,10 +70,10 @@ def scores(logits: jax.Array, targets: jax.Array) -> dict[str, jax.Array]:
     return {"transport": jnp.where(exact.converged, exact.value, jnp.nan).mean(), **others}
 
 
-def main(output: Path, steps: int) -> dict[str, dict[str, float]]:
+def main(output: Path, steps: int, held_out: int = 300) -> dict[str, dict[str, float]]:
     rng = np.random.default_rng(0)
     upper, lower = np.split(rng.permutation(load_digits().data).astype(np.float32), 2, axis=1)
-    inputs, targets, held_out = upper / 16, lower / lower.sum(1, keepdims=True), 300
+    inputs, targets = upper / 16, lower / lower.sum(1, keepdims=True)
     start = [
         (jnp.float32(rng.normal(0, n**-0.5, (n, m))), jnp.zeros(m)) for n, m in ((32, 64), (64, 32))
     ]

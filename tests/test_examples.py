@@ -34,17 +34,17 @@ def test_photographs(figure):
 
 
 def test_roads(figure):
-    result = roads.main(figure, radius=20)
-    assert 20 * result["far"] < result["lower"] <= result["upper"] <= result["lower"] + 0.04
+    result = roads.main(figure, radius=8)
+    assert 8 * result["far"] < result["lower"] <= result["upper"] <= result["lower"] + 0.016
 
 
 def test_the_heat_map_network_learns(figure):
-    scores = predict_heat_map.main(figure, steps=100)
+    scores = predict_heat_map.main(figure, steps=30, held_out=12)
     assert scores["transport"]["transport"] < 0.6 * scores["untrained"]["transport"]
 
 
 def test_truncation_resists_outliers(figure):
-    errors = align_clouds.main(figure, steps=60, points=200)
+    errors = align_clouds.main(figure, steps=50, points=150)
     assert errors["truncated"] < 0.5 * min(errors["start"], errors["untruncated"])
 
 

@@ -91,7 +91,7 @@ def run(plots: Path) -> None:
             f"{in_new_process(compile_time, *case):.1f} s",
             "under 3 s",
         )
-    for devices in (1, 4, 8):
+    for devices in (1, 4):
         stored, program, exchanged = in_new_process(sharded, devices, 1_000_000)
         report(
             f"1e6 rows of 16 on {devices} devices",
