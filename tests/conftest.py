@@ -4,12 +4,11 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Compiling is most of the suite's time, and these cut it to a third. JAXOT_OPTIMISE=1 tests the
+# Compiling is most of the suite's time, and these more than halve it. JAXOT_OPTIMISE=1 tests the
 # programs exactly as users get them.
 if not os.environ.get("JAXOT_OPTIMISE"):
     passes = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
     flags = [f"--xla_disable_hlo_passes={passes}", "--xla_backend_optimization_level=0"]
-    flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
 
 jax.config.update("jax_num_cpu_devices", 4)
