@@ -4,9 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxot._batching import batch_max, select
+from jaxot._batching import select, while_any
 from jaxot._iteration import Iterate, Options, Setting, iterate
 from jaxot._kernel import bits_per_unit
 from jaxot._powers import power_of_two
@@ -85,4 +84,4 @@ def anneal(
         return index + 1, path, select(done, last, state), done | finished
 
     carry = jnp.int32(0), cold, Iterate.blank(setting), jnp.array(False)
-    return lax.while_loop(lambda carry: batch_max(~carry[3]), stage, carry)[2]
+    return while_any(lambda carry: ~carry[3], stage, carry)[2]

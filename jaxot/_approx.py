@@ -181,7 +181,7 @@ def _compiled(
             Setting.of(pattern, costs, a, b, None),
             dataclasses.replace(options, shared=shared, always_framed=True),
         )
-        return SCHEDULES[schedule](setting, pattern, costs, accuracy, max_iter, chosen)
+        return SCHEDULES[schedule](setting, accuracy, max_iter, chosen)
 
     own = (
         parameters.a,

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 
 
@@ -22,6 +23,17 @@ def batch_max(x: jax.Array) -> jax.Array:
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: Any, x: jax.Array) -> tuple[jax.Array, bool]:
     return batch_max(jnp.max(x, axis=0) if size else jnp.zeros((), x.dtype)), False
+
+
+def while_any(running: Callable[[Any], jax.Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """`lax.while_loop` for as long as any element of a batch is `running`."""
+    # If a condition reads one carried value, XLA copies the body dozens of times in search of a
+    # trip count, which is a third of compile time. The counter makes it read two.
+    return lax.while_loop(
+        lambda carry: batch_max(running(carry[1])) & (carry[0] != -1),
+        lambda carry: (carry[0] + 1, step(carry[1])),
+        (jnp.int32(0), state),
+    )[1]
 
 
 def _any_batched(batched: Any) -> bool:
@@ -41,6 +53,8 @@ def with_batch_last(fold: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     One index then fetches a contiguous run of the batch, several times faster than a gather for
     each element. `fold` must accept trailing axes on its slots and vectors.
     """
+    # JAX batches a loop or branch several times over. The jit makes it trace the fold only once.
+    fold = jax.jit(fold)
     call = custom_vmap(fold)
 
     @call.def_vmap
@@ -64,8 +78,8 @@ def sharing_kernel(solve: Callable[..., Any]) -> Callable[..., Any]:
     The solver then keeps one kernel for the batch, instead of folding each element's scales into
     a copy.
     """
-    alone = functools.partial(solve, shared=False)
-    call = custom_vmap(alone)
+    solve = jax.jit(solve, static_argnames="shared")
+    call = custom_vmap(functools.partial(solve, shared=False))
 
     @call.def_vmap
     def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxot._kernel import Frames, Values, energy
+from jaxot._kernel import Frames, Values
 from jaxot._layout import Operands
 from jaxot._pattern import Pattern
 from jaxot._product import cost_product, entry, product
@@ -53,7 +53,7 @@ class Coupling(NamedTuple):
 
     @property
     def energies(self) -> Values:
-        return self.costs.map(lambda x: energy(x, self.factors.reference, self.factors.bits))
+        return self.costs.energies(self.factors.reference, self.factors.bits)
 
     def kernel_product(self, x: jax.Array, multipliers: Values | None = None) -> jax.Array:
         return product(self.pattern, self.energies, self.factors.frames, x, multipliers)

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxot._annealing import FIRST_SHARPNESS, Path, anneal, potentials
-from jaxot._batching import batch_max, select
+from jaxot._batching import batch_max, select, while_any
 from jaxot._coupling import Coupling, Factors
 from jaxot._iteration import RUNNING, Iterate, Options, Setting, iterate
-from jaxot._kernel import Values, bits_per_unit
-from jaxot._pattern import Pattern
+from jaxot._kernel import Rows, bits_per_unit
 from jaxot._status import Status, status_if
 
 _SMALLEST_REG = 1e-4  # of the accuracy: far below what exact arithmetic could need
@@ -40,8 +39,6 @@ class Bracket(NamedTuple):
 
 
 def _upper_bound(
-    pattern: Pattern,
-    costs: Values,
     setting: Setting,
     state: Iterate,
     reg: jax.Array,
@@ -55,19 +52,22 @@ def _upper_bound(
         rows.vector,
         cols.vector,
     )
-    plan = Coupling(pattern, costs, factors).rounded(setting.a, setting.b, symmetric=symmetric)
+    plan = Coupling(setting.pattern, setting.costs, factors).rounded(
+        setting.a, setting.b, symmetric=symmetric
+    )
     return Upper(plan.transport_cost(), plan.factors)
 
 
 def _lower_bound(setting: Setting, state: Iterate, reg: jax.Array, symmetric: bool) -> Lower:
     a, b = setting.a, setting.b
+    by_row, by_col = Rows.both_ways(setting.pattern, setting.costs)
     g = potentials(state, reg)[1] + reg * jnp.log(jnp.where(b > 0, state.cols.weights, 1))
-    f = setting.by_row.c_transform(jnp.where(b > 0, g - (b * g).sum(), -jnp.inf))
-    g = setting.by_col.c_transform(f)
+    f = by_row.c_transform(jnp.where(b > 0, g - (b * g).sum(), -jnp.inf))
+    g = by_col.c_transform(f)
     if symmetric:
         # The mean is feasible if the cost is exactly symmetric; the minimum makes sure.
         mean = (f + g) / 2
-        f = g = jnp.minimum(mean, setting.by_row.c_transform(mean))
+        f = g = jnp.minimum(mean, by_row.c_transform(mean))
     # A step down outweighs the rounding above, so f + g <= C holds in exact arithmetic too.
     f, g = (x - 2 * jnp.finfo(x.dtype).eps * jnp.abs(x) for x in (f, g))
     return Lower((a * f).sum() + (b * g).sum(), f, g)
@@ -94,8 +94,6 @@ def _verdict(
 
 def adaptive(
     setting: Setting,
-    pattern: Pattern,
-    costs: Values,
     accuracy: jax.Array,
     max_iter: jax.Array,
     options: Options,
@@ -119,7 +117,7 @@ def adaptive(
         )
 
         def certified() -> Bracket:
-            upper = _upper_bound(pattern, costs, setting, state, reg, options.symmetric)
+            upper = _upper_bound(setting, state, reg, options.symmetric)
             lower = _lower_bound(setting, state, reg, options.symmetric)
             upper = select(upper.value < best.upper.value, upper, best.upper)
             lower = select(lower.value > best.lower.value, lower, best.lower)
@@ -143,24 +141,22 @@ def adaptive(
     factors = Factors((f.astype(jnp.int32), g.astype(jnp.int32)), zero, zero, f, g, ((f, g),))
     nothing = Upper(zero + jnp.inf, factors), Lower(zero - jnp.inf, f, g)
     carry = span / FIRST_SHARPNESS, path, Bracket(*nothing, zero, jnp.int32(0), jnp.int32(RUNNING))
-    return lax.while_loop(lambda carry: batch_max(carry[2].status == RUNNING), stage, carry)[2]
+    return while_any(lambda carry: carry[2].status == RUNNING, stage, carry)[2]
 
 
 def paper(
     setting: Setting,
-    pattern: Pattern,
-    costs: Values,
     accuracy: jax.Array,
     max_iter: jax.Array,
     options: Options,
 ) -> Bracket:
     """The paper's Algorithms 3 and 6: one solve, with parameters fixed by its analysis."""
-    reg = accuracy / (2 * math.log(max(math.prod(pattern.shape), 2)))
+    reg = accuracy / (2 * math.log(max(math.prod(setting.pattern.shape), 2)))
     largest = jnp.maximum(jnp.abs(setting.extent.lowest), jnp.abs(setting.extent.highest))
     slack = jnp.minimum(accuracy / (8 * largest), 1)
     a, b = ((1 - slack / 8) * x + slack / (8 * len(x)) for x in (setting.a, setting.b))
     state = anneal(setting._replace(a=a, b=b), None, reg, slack / 2, max_iter, options)
-    upper = _upper_bound(pattern, costs, setting, state, reg, options.symmetric)
+    upper = _upper_bound(setting, state, reg, options.symmetric)
     lower = _lower_bound(setting, state, reg, options.symmetric)
     short = status_if(state.status == Status.MAX_ITER, Status.MAX_ITER, Status.PRECISION_LIMIT)
     return Bracket(

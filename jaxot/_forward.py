@@ -92,18 +92,17 @@ def _blurred_potentials(setting: Setting, state: Iterate, reg: jax.Array) -> Pot
 
     Everything here is a deviation from 1. Each update gains a factor of reg over the cost's span.
     """
-    reference = setting.extent.reference
+    background = setting.costs.background
+    entries = setting.costs.map(lambda cost: jnp.expm1((background - cost) / reg))
+    by_row, by_col = Rows.both_ways(setting.pattern, entries)
 
     def update(rows: Rows, weights: jax.Array, other: jax.Array) -> jax.Array:
-        deviation = jnp.expm1((other - (rows.background - reference)) / reg)
-        entries = rows.relative(
-            lambda value, background, reg: jnp.expm1((background - value) / reg), reg
-        )
-        stored = rows.multiply(entries, weights * (1 + deviation))
+        deviation = jnp.expm1((other - (background - setting.extent.reference)) / reg)
+        stored = rows.multiply(rows.values, weights * (1 + deviation))
         return -reg * jnp.log1p((weights * deviation).sum() + stored)
 
     def sweep(_: jax.Array, pair: Potentials) -> Potentials:
-        f = update(setting.by_row, state.cols.weights, pair[1])
-        return f, update(setting.by_col, state.rows.weights, f)
+        f = update(by_row, state.cols.weights, pair[1])
+        return f, update(by_col, state.rows.weights, f)
 
     return lax.fori_loop(0, 3, sweep, (jnp.zeros_like(setting.a), jnp.zeros_like(setting.b)))

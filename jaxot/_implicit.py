@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxot._batching import sharing_kernel
 from jaxot._coupling import Coupling, Factors
 from jaxot._forward import Solved
 from jaxot._kernel import bits_per_unit
@@ -23,6 +22,8 @@ from jaxot._sides import Side
 from jaxot._tangents import variation
 
 UNREACHABLE = 100  # a potential of this many rho leaves no mass
+
+Residuals = tuple[Parameters, Solved, Pair]
 
 
 class _Half(NamedTuple):
@@ -113,9 +114,13 @@ def _potentials_jvp(primals: tuple[Parameters, Solved], tangents: Any) -> tuple[
         at = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
         rows, cols = _halves(at, solved, found)
         plan = _coupling(at, solved, rows, cols)
-        return rows.scaling * plan.kernel_product(
-            plan.factors.right
-        ), cols.scaling * plan.T.kernel_product(plan.factors.left)
+        # Each ratio is a scaling times a product, and is 1 all along the solution. Saying so
+        # saves computing the products' values, and their derivatives in a Hessian.
+        fixed = _halves(parameters, solved, found)
+        return (
+            jnp.log(rows.scaling) + fixed[0].scaling * plan.kernel_product(plan.factors.right),
+            jnp.log(cols.scaling) + fixed[1].scaling * plan.T.kernel_product(plan.factors.left),
+        )
 
     change = jax.jvp(ratios, ({k: leaves[k] for k in moving},), (moving,))[1]
     return found, _restore_marginals(
@@ -143,9 +148,7 @@ def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs:
 
     def solve(rhs: Pair) -> Pair:
         system = Linearisation(plan.factors.frames, (a, b), (u, v), decay)
-        x, y = sharing_kernel(solve_marginals)(
-            (solved.pattern, costs, reg, rho), system, (rhs, solved.limits)
-        )
+        x, y = solve_marginals((solved.pattern, costs, reg, rho), system, (rhs, solved.limits))
         return x, y - (1 - decay) * (a * x).sum()
 
     def solve_transposed(rhs: Pair) -> Pair:
@@ -164,18 +167,15 @@ def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs:
     return joined[: len(a)], joined[len(a) :]
 
 
-def _objective(parameters: Parameters, solved: Solved) -> jax.Array:
-    return sum(
-        soft_means(parameters, solved, potentials(parameters, solved)), solved.extent.reference
-    )
-
-
-def _objective_gradient(
-    residuals: tuple[Parameters, Solved], cotangent: jax.Array
-) -> tuple[Parameters, None]:
-    """The dual is stationary in the potentials, so they are held fixed and nothing is solved."""
-    parameters, solved = residuals
+def _objective_forward(parameters: Parameters, solved: Solved) -> tuple[jax.Array, Residuals]:
     found = potentials(parameters, solved)
+    value = sum(soft_means(parameters, solved, found), solved.extent.reference)
+    return value, (parameters, solved, found)
+
+
+def _objective_gradient(residuals: Residuals, cotangent: jax.Array) -> tuple[Parameters, None]:
+    """The dual is stationary in the potentials, so they are held fixed and nothing is solved."""
+    parameters, solved, found = residuals
     weights = [half.weights for half in _halves(parameters, solved, found)]
 
     def dual(at: Parameters) -> jax.Array:
@@ -189,31 +189,35 @@ def _objective_gradient(
     return jax.vjp(dual, parameters)[1](cotangent)[0], None
 
 
-objective = jax.custom_vjp(_objective)
-objective.defvjp(lambda *arguments: (_objective(*arguments), arguments), _objective_gradient)
+objective = jax.custom_vjp(lambda parameters, solved: _objective_forward(parameters, solved)[0])
+objective.defvjp(_objective_forward, _objective_gradient)
 
 
 def _transport_cost(
-    parameters: Parameters, solved: Solved, offset: jax.Array | int = 0
+    parameters: Parameters, solved: Solved, found: Pair, offset: jax.Array | int = 0
 ) -> jax.Array:
     reference = solved.extent.reference - offset
-    plan = coupling(parameters, solved, potentials(parameters, solved))
-    return plan.inner(parameters.costs.finite(reference)) + reference
+    return coupling(parameters, solved, found).inner(parameters.costs.finite(reference)) + reference
 
 
 def _transport_cost_gradient(
-    residuals: tuple[Parameters, Solved], cotangent: jax.Array
-) -> tuple[Parameters, None]:
-    parameters, solved = residuals
+    residuals: Residuals, cotangent: jax.Array
+) -> tuple[Parameters, None, Pair]:
+    """The potentials' cotangent joins that of the other results, so one linear solve serves all."""
+    parameters, solved, found = residuals
     # The mass is constant, so an offset changes no derivative. It gives the linear solve a scale
     # to judge its residual by when the plan moves next to nothing.
     offset = lax.stop_gradient(jnp.minimum(parameters.reg, solved.extent.span))
-    return jax.vjp(lambda at: _transport_cost(at, solved, offset), parameters)[1](cotangent)[
-        0
-    ], None
+    _, pull_back = jax.vjp(
+        lambda at, pair: _transport_cost(at, solved, pair, offset), parameters, found
+    )
+    direct, through_potentials = pull_back(cotangent)
+    return direct, None, through_potentials
 
 
-transport_cost = jax.custom_vjp(lambda parameters, solved: _transport_cost(parameters, solved))
+transport_cost = jax.custom_vjp(
+    lambda parameters, solved, found: _transport_cost(parameters, solved, found)
+)
 transport_cost.defvjp(
     lambda *arguments: (_transport_cost(*arguments), arguments), _transport_cost_gradient
 )

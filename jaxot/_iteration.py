@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxot import _progress
-from jaxot._batching import batch_max, select
-from jaxot._kernel import Extent, Product, Rows, Values, bits_per_unit, energy, kernel
+from jaxot._batching import batch_max, select, while_any
+from jaxot._kernel import Extent, Product, Rows, Values, bits_per_unit, kernel
 from jaxot._pattern import Pattern
 from jaxot._relaxation import Relaxation
 from jaxot._sides import DRIFT_BITS, LARGEST_FRAME, LOST_BITS, Side
@@ -36,10 +36,13 @@ class Options:
 
 
 class Setting(NamedTuple):
-    """A problem with its weights normalised and its cost laid out both ways."""
+    """A problem with its weights normalised.
 
-    by_row: Rows
-    by_col: Rows
+    Each stage lays out its own energies: keeping the costs laid out too would double the memory.
+    """
+
+    pattern: Pattern
+    costs: Values
     extent: Extent
     a: jax.Array
     b: jax.Array
@@ -49,7 +52,7 @@ class Setting(NamedTuple):
     def of(
         cls, pattern: Pattern, costs: Values, a: jax.Array, b: jax.Array, rho: jax.Array | None
     ) -> "Setting":
-        return cls(Rows.of(pattern, costs), Rows.of(pattern.T, costs), Extent.of(costs), a, b, rho)
+        return cls(pattern, costs, Extent.of(costs), a, b, rho)
 
 
 class Iterate(NamedTuple):
@@ -91,14 +94,14 @@ class _Control(NamedTuple):
 
     def advanced(
         self,
-        rows: Side,
         cols: Side,
+        error: jax.Array,
         final: jax.Array,
         tol: jax.Array,
         max_iter: jax.Array,
         adapt: bool,
     ) -> "_Control":
-        n_iter, error = jnp.minimum(self.n_iter + 1, max_iter), rows.error + cols.error
+        n_iter = jnp.minimum(self.n_iter + 1, max_iter)
         # A light point hides in the error, but its potential is still a gradient. So go on for a
         # while if one is far off, and never stop at the first iteration, which moves no column.
         worst = lax.cond(batch_max(error <= tol), lambda: cols.worst_error, lambda: error)
@@ -146,7 +149,7 @@ class _Stage:
     ) -> tuple[Side, Side]:
         a, b = self.setting.a, self.setting.b
         if self.options.symmetric:
-            rows = rows.relaxed(omega / 2).tilted(a, self.softness)
+            rows = rows.halfway(omega > 0).tilted(a, self.softness)
             rows = rows.measured(kernels[0](rows.vector))
             rows = _with_unit_mass(rows, rows)[0]
             return rows, rows
@@ -189,7 +192,10 @@ class _Stage:
             infeasible |= (
                 extent.forbids & (dual > 1.01 * ceiling + 4) & ~self.drifted(rows, cols, LOST_BITS)
             )
-        overflow = jnp.maximum(jnp.abs(rows.frame).max(), jnp.abs(cols.frame).max()) > LARGEST_FRAME
+        overflow = (
+            jnp.maximum(*(jnp.abs(side.frame).astype(self.bits.dtype).max() for side in sides))
+            > LARGEST_FRAME
+        )
         return status_if(
             infeasible, Status.INFEASIBLE, status_if(overflow, Status.PRECISION_LIMIT, RUNNING)
         )
@@ -200,9 +206,9 @@ def _mass(side: Side) -> jax.Array:
 
 
 def _with_unit_mass(rows: Side, cols: Side) -> tuple[Side, Side]:
-    mass = _mass(rows)
+    factor = lax.rsqrt(_mass(rows))
     first, second = (
-        side._replace(scaling=side.scaling * lax.rsqrt(mass), ratio=side.ratio / mass)
+        side._replace(scaling=side.scaling * factor, product=side.product * factor)
         for side in (rows, cols)
     )
     return first, second
@@ -224,10 +230,7 @@ def iterate(
     """
     extent, bits = setting.extent, bits_per_unit(reg)
     flat = jnp.array(False) if options.always_framed else extent.is_flat(reg)
-    energies = (
-        setting.by_row.map(energy, extent.reference, bits),
-        setting.by_col.map(energy, extent.reference, bits),
-    )
+    energies = Rows.both_ways(setting.pattern, setting.costs.energies(extent.reference, bits))
     softness = None if setting.rho is None else reg / (setting.rho + reg)
     stage = _Stage(setting, energies, bits, flat, softness, options)
     adapt = options.accelerate and not options.symmetric
@@ -242,14 +245,16 @@ def iterate(
             omega = control.omega(tol, max_iter)
             rows, cols = stage.step(kernels, rows, cols, omega)
             drifted = stage.drifted(rows, cols, DRIFT_BITS)
-            control = control.advanced(rows, cols, (omega <= 1) & ~drifted, tol, max_iter, adapt)
+            # An update leaves the rows about omega - 1 times the columns' error, so none if plain.
+            error = cols.error * (2 if options.symmetric else jnp.maximum(omega, 1))
+            control = control.advanced(cols, error, (omega <= 1) & ~drifted, tol, max_iter, adapt)
             if options.progress:
                 _progress.tick(control.n_iter, control.error, reg)
             running = control.status == RUNNING
             return rows, cols, control, batch_max(running) & ~batch_max(running & drifted)
 
-        rows, cols, control, _ = lax.while_loop(
-            lambda state: state[3], inner, (rows, cols, control, True)
+        rows, cols, control, _ = while_any(
+            lambda state: state[3], inner, (rows, cols, control, jnp.array(True))
         )
         obstacle = stage.obstacle(rows, cols)
         control = control._replace(status=jnp.where(obstacle == RUNNING, control.status, obstacle))
@@ -273,14 +278,18 @@ def iterate(
         zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega)
     )
     state = rows, rows if options.symmetric else cols, control, ~flat
-    rows, cols, control, _ = lax.while_loop(
-        lambda state: batch_max(state[2].status == RUNNING), outer, state
-    )
+    rows, cols, control, _ = while_any(lambda state: state[2].status == RUNNING, outer, state)
 
     # A plain row update leaves a mass of 1; without one, the mass is set here.
-    rows, cols = select(control.n_iter == 0, _with_unit_mass(rows, cols), (rows, cols))
-    error = jnp.where(control.n_iter == 0, rows.error + cols.error, control.error)
-    status = control.status
+    idle = control.n_iter == 0
+    rows, cols = select(idle, _with_unit_mass(rows, cols), (rows, cols))
+    plain = ~idle & ((control.status == Status.CONVERGED) | (control.status == Status.MAX_ITER))
+    error = jnp.where(plain, control.error, rows.error + cols.error)
+    status = jnp.where(
+        idle & (control.status <= Status.MAX_ITER),
+        status_if(error > tol, Status.MAX_ITER, Status.CONVERGED),
+        control.status,
+    )
     if options.symmetric:
         # The cost may be symmetric only up to rounding, which a small reg magnifies.
         transposed = kernel(energies[1], (rows.frame, rows.frame), rows.vector)

@@ -20,6 +20,7 @@ from jaxot._dear import exact_product, first_free
 from jaxot._layout import Fold, Layout, Operands, Slots, static
 from jaxot._pattern import Pattern
 from jaxot._powers import excess, gibbs, power_of_two, split
+from jaxot._shifted import Stencil
 
 FORBIDDEN_COST = 1e30
 FORBIDDEN_ENERGY = 2.0**30
@@ -42,6 +43,13 @@ class Values(NamedTuple):
     def finite(self, reference: jax.Array | float = 0) -> "Values":
         """The costs less `reference`, and 0 on forbidden pairs, which carry no mass."""
         return self.map(lambda x: jnp.where(x < FORBIDDEN_COST, x - reference, 0))
+
+    def energies(self, reference: jax.Array, bits: jax.Array) -> "Values":
+        def energy(cost: jax.Array, finite: jax.Array) -> jax.Array:
+            scaled = jnp.clip(finite * bits, -LARGEST_ENERGY, LARGEST_ENERGY)
+            return jnp.where(cost < FORBIDDEN_COST, scaled, FORBIDDEN_ENERGY)
+
+        return jax.tree.map(energy, self, self.finite(reference))
 
 
 class Extent(NamedTuple):
@@ -81,12 +89,6 @@ def bits_per_unit(reg: jax.Array) -> jax.Array:
     return math.log2(math.e) / reg
 
 
-def energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
-    allowed = cost < FORBIDDEN_COST
-    scaled = jnp.where(allowed, cost - reference, 0) * bits
-    return jnp.where(allowed, jnp.clip(scaled, -LARGEST_ENERGY, LARGEST_ENERGY), FORBIDDEN_ENERGY)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows:
@@ -97,24 +99,21 @@ class Rows:
     background: jax.Array
     highest: jax.Array
     size: int = static()
-    is_stencil: bool = static()  # stencils are never dear, and have no room for frames
 
     @classmethod
     def of(cls, pattern: Pattern, values: Values) -> "Rows":
         highest = values.stored.max(initial=-jnp.inf)
         slots = pattern.by_row.arrange(*values)
-        return cls(
-            pattern.by_row, slots, values.background, highest, pattern.shape[0], pattern.is_stencil
-        )
+        return cls(pattern.by_row, slots, values.background, highest, pattern.shape[0])
 
-    def map(self, rising: Callable[..., jax.Array], *scalars: jax.Array) -> "Rows":
-        """Apply a non-decreasing function to every cost."""
-        return dataclasses.replace(
-            self,
-            values=self.layout.transform(rising, (self.values,), Operands(scalars=scalars)),
-            background=rising(self.background, *scalars),
-            highest=rising(self.highest, *scalars),
-        )
+    @classmethod
+    def both_ways(cls, pattern: Pattern, values: Values) -> tuple["Rows", "Rows"]:
+        return cls.of(pattern, values), cls.of(pattern.T, values)
+
+    @property
+    def is_stencil(self) -> bool:
+        """Stencils are never dear, and have no room for frames."""
+        return isinstance(self.layout, Stencil)
 
     def multiply(self, entries: Slots, x: jax.Array) -> jax.Array:
         """The product with the sparse matrix that has this pattern. Its padding must be 0."""
@@ -122,11 +121,9 @@ class Rows:
             Fold(jnp.multiply, (0,), hot=True), (entries,), Operands(col=(x,))
         )
 
-    def relative(self, function: Callable[..., jax.Array], *scalars: jax.Array) -> Slots:
-        """`function(value, background, *scalars)` for each entry."""
-        return self.layout.transform(
-            function, (self.values,), Operands(scalars=(self.background, *scalars))
-        )
+    def relative(self, function: Callable[..., jax.Array]) -> Slots:
+        """`function(value, background)` for each entry."""
+        return self.layout.transform(function, (self.values,), Operands(scalars=(self.background,)))
 
     def c_transform(self, g: jax.Array) -> jax.Array:
         """`min_j C[i, j] - g[j]`, exactly. A `g` of -inf leaves its column out."""
@@ -161,7 +158,7 @@ def _coefficient(energy: jax.Array, *rest: jax.Array) -> jax.Array:
 
 
 def _framed_entry(
-    energy: jax.Array, row: jax.Array, col: jax.Array, background: jax.Array
+    energy: jax.Array, row: jax.Array | int, col: jax.Array | int, background: jax.Array
 ) -> jax.Array:
     return _coefficient(energy, background) * power_of_two(
         row + col - _exponent(energy, background), energy.dtype
@@ -174,40 +171,42 @@ def _framed_term(
     return coefficient * power_of_two(row + col - exponent, x.dtype) * x
 
 
-def _sparse_part(
-    energies: Rows,
-    frames: Frames,
-    factors: tuple[Slots, jax.Array] | None,
-    storage: str,
-    flat: jax.Array | bool,
-) -> Product:
-    layout, values, background = energies.layout, energies.values, energies.background
-    if storage == "own" and not energies.is_stencil:
-        operands = Operands(frames[:1], frames[1:], (background,))
-        return functools.partial(
-            energies.multiply, layout.transform(_framed_entry, (values,), operands)
-        )
+def _rank_one_part(
+    background: jax.Array, frames: Frames, typical: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Its left and right factors, balanced so that `right * typical` is at most about 1."""
+    # A float maximum compiles faster, and a few bits of it do not matter.
+    top = split(typical, frames[1])[1].astype(typical.dtype).max().astype(jnp.int32)
+    # In two halves, because one power saturates before it can offset the tiniest weights.
+    half = (frames[1] - top) >> 1
+    right = power_of_two(half, typical.dtype) * power_of_two(frames[1] - top - half, typical.dtype)
+    return gibbs(frames[0] + top, background), jnp.minimum(right, jnp.finfo(typical.dtype).max)
 
+
+def _stored_entries(energies: Rows, frames: Frames) -> Product:
+    operands = Operands(frames[:1], frames[1:], (energies.background,))
+    entries = energies.layout.transform(_framed_entry, (energies.values,), operands)
+    return functools.partial(energies.multiply, entries)
+
+
+def _rebuilt_entries(
+    energies: Rows, frames: Frames, factors: tuple[Slots, jax.Array] | None, hot: bool
+) -> Product:
+    layout = energies.layout
     own, common = ((), ()) if factors is None else (factors[:1], factors[1:])
     coefficients = layout.transform(
-        _coefficient, (values, *own), Operands(scalars=(background, *common))
+        _coefficient, (energies.values, *own), Operands(scalars=(energies.background, *common))
     )
-    exponents = energies.relative(_exponent)
-
-    def framed(x: jax.Array) -> jax.Array:
-        return layout.reduce(
-            Fold(_framed_term, (0, 0), hot=storage != "none"),
-            (coefficients, exponents),
-            Operands(frames[:1], (frames[1], x)),
-        )
-
-    if storage == "none" or flat is False:
-        return framed
-    unframed = layout.transform(
-        lambda c, e: c * power_of_two(-e, c.dtype), (coefficients, exponents), Operands()
+    slots = coefficients, energies.relative(_exponent)
+    row, col = layout.embedded(*frames) if isinstance(layout, Stencil) else frames
+    return lambda x: layout.reduce(
+        Fold(_framed_term, (0, 0), hot=hot), slots, Operands((row,), (col, x))
     )
-    any_framed = batch_max(~jnp.asarray(flat))
-    return lambda x: lax.cond(any_framed, framed, functools.partial(energies.multiply, unframed), x)
+
+
+def _without_frames(energies: Rows) -> Product:
+    entries = energies.relative(lambda energy, background: _framed_entry(energy, 0, 0, background))
+    return lambda x: gibbs(0, energies.background) * x.sum() + energies.multiply(entries, x)
 
 
 def kernel(
@@ -232,17 +231,23 @@ def kernel(
     """
     layout, background = energies.layout, energies.background
     arranged = None if factors is None else (layout.arrange(*factors), factors.background)
-    sparse = _sparse_part(energies, frames, arranged, storage, flat)
-    top = split(typical, frames[1])[1].max()
-    left = gibbs(frames[0] + top, background) * (1 if factors is None else factors.background)
-    # In two halves, because one power saturates before it can offset the tiniest weights.
-    half = (frames[1] - top) >> 1
-    right = power_of_two(half, typical.dtype) * power_of_two(frames[1] - top - half, typical.dtype)
-    right = jnp.minimum(right, jnp.finfo(typical.dtype).max)
+    left, right = _rank_one_part(background, frames, typical)
+    left *= 1 if factors is None else factors.background
+    stores = storage == "own" and not energies.is_stencil
+    sparse = (
+        _stored_entries(energies, frames)
+        if stores
+        else _rebuilt_entries(energies, frames, arranged, hot=storage != "none")
+    )
 
-    def by_difference(x: jax.Array) -> jax.Array:
+    def framed(x: jax.Array) -> jax.Array:
         # The select also keeps XLA's CPU backend from pulling all of this into a slow library call.
         return left * jnp.where(background < FORBIDDEN_ENERGY, (right * x).sum(), 0) + sparse(x)
+
+    by_difference: Product = framed
+    if not (stores or storage == "none" or flat is False):
+        any_framed = batch_max(~jnp.asarray(flat))
+        by_difference = functools.partial(lax.cond, any_framed, framed, _without_frames(energies))
 
     if energies.is_stencil:
         return by_difference

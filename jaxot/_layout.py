@@ -13,6 +13,9 @@ Slots = Any
 
 Term = Callable[..., jax.Array]
 
+_MOST_LAYERS = 256
+_FEWEST_SLOTS = 2**10
+
 
 def static() -> Any:
     """Mark a dataclass field as part of the pytree's structure."""
@@ -100,6 +103,17 @@ def fill_slots(values: jax.Array, fill: jax.Array, source: jax.Array) -> jax.Arr
 
 def layer(x: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+
+
+def worth_a_loop(stack: jax.Array) -> bool:
+    """Whether to go a layer at a time. That needs no buffers of the stack's size, but compiles slower."""
+    return len(stack) <= _MOST_LAYERS and stack.size > _FEWEST_SLOTS
+
+
+def map_layers(function: Term, *stacks: jax.Array) -> jax.Array:
+    if worth_a_loop(stacks[0]):
+        return lax.map(lambda layers: function(*layers), stacks)
+    return jax.vmap(function)(*stacks)
 
 
 def as_vectors(operands: Operands) -> Operands:

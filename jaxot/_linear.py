@@ -16,9 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._batching import batch_max
+from jaxot._batching import batch_max, sharing_kernel, while_any
 from jaxot._forward import Limits
-from jaxot._kernel import FORBIDDEN_COST, Extent, Frames, Rows, bits_per_unit, energy, kernel
+from jaxot._kernel import FORBIDDEN_COST, Extent, Frames, Rows, Values, bits_per_unit, kernel
+from jaxot._pattern import Pattern
 
 Pair = tuple[jax.Array, jax.Array]
 Map = Callable[[jax.Array], jax.Array]
@@ -33,6 +34,7 @@ class Linearisation(NamedTuple):
     decay: jax.Array  # rho / (rho + reg), and 1 when balanced
 
 
+@sharing_kernel
 def solve_marginals(
     common: Any, system: Linearisation, rest: tuple[Pair, Limits], *, shared: bool
 ) -> Pair:
@@ -43,10 +45,9 @@ def solve_marginals(
         rest,
     )
     extent = Extent.of(costs)
-    by_row, by_col = Rows.of(pattern, costs), Rows.of(pattern.T, costs)
+    by_row, by_col = Rows.both_ways(pattern, costs.energies(extent.reference, bits_per_unit(reg)))
 
-    def conditional(rows: Rows, frames: Frames, scaling: jax.Array, vector: jax.Array) -> Map:
-        energies = rows.map(energy, extent.reference, bits_per_unit(reg))
+    def conditional(energies: Rows, frames: Frames, scaling: jax.Array, vector: jax.Array) -> Map:
         product = kernel(
             energies,
             frames,
@@ -65,7 +66,7 @@ def solve_marginals(
     if rho is None and not pattern.is_stencil:
         target = lax.cond(
             batch_max(extent.forbids),
-            lambda: _centre_components(by_row, by_col, a, b, target),
+            lambda: _centre_components(pattern, costs, a, b, target),
             lambda: target,
         )
     noise = 16 * jnp.finfo(b.dtype).eps * (_norm(a, r) + _norm(b, s))
@@ -122,13 +123,12 @@ def _conjugate_gradients(
 
 
 def _centre_components(
-    by_row: Rows, by_col: Rows, a: jax.Array, b: jax.Array, y: jax.Array
+    pattern: Pattern, costs: Values, a: jax.Array, b: jax.Array, y: jax.Array
 ) -> jax.Array:
     """Remove the mean of `y` on each part that forbidden pairs cut off: mass cannot leave one."""
-    links = [
-        rows.map(lambda x: jnp.where(x < FORBIDDEN_COST, jnp.zeros_like(x), jnp.inf))
-        for rows in (by_row, by_col)
-    ]
+    links = Rows.both_ways(
+        pattern, costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, jnp.zeros_like(x), jnp.inf))
+    )
 
     def spread(state: Any) -> Any:
         labels = state[0]
@@ -140,6 +140,6 @@ def _centre_components(
         return lowest[lowest], (lowest != labels).any()
 
     start = jnp.arange(len(b), dtype=jnp.int32), jnp.array(True)
-    labels, _ = lax.while_loop(lambda state: state[1], spread, start)
+    labels, _ = while_any(lambda state: state[1], spread, start)
     total, mass = (jax.ops.segment_sum(x, labels, len(b))[labels] for x in (b * y, b))
     return jnp.where(b > 0, y - total / mass, 0)

@@ -18,12 +18,14 @@ from jaxot._layout import (
     as_vectors,
     fill_slots,
     layer,
+    map_layers,
     static,
     take,
+    worth_a_loop,
 )
 
 _UNROLL, _BATCH_UNROLL = 4, 9
-_LONGEST_LOOP = 256
+_CACHED = 2**18  # the longest vector that stays in a core's cache
 _WIDTH_CANDIDATES = 256
 
 
@@ -33,8 +35,12 @@ class Block:
     """Rows padded to one width. Layer k holds the k-th entry of each."""
 
     rows: Any  # (count,), or None when the block is every row in order
-    cols: Any  # (width, count)
+    indices: Any  # (width, count, 1, 1): the columns, as BCOO holds them. XLA would copy a reshape.
     source: Any  # (width, count): the index into the cost's values, or -1 for padding
+
+    @classmethod
+    def of(cls, rows: Any, cols: Any, source: Any) -> "Block":
+        return cls(rows, cols[..., None, None], source)
 
 
 @jax.tree_util.register_dataclass
@@ -48,27 +54,27 @@ class PaddedRows:
 
     @property
     def width(self) -> int:
-        return max((block.cols.shape[-2] for block in self.blocks), default=0)
+        return max((block.source.shape[-2] for block in self.blocks), default=0)
 
     @property
     def longest_row(self) -> int:
         return self.width
 
-    def arrange(self, values: jax.Array, fill: jax.Array) -> tuple[BCOO, ...]:
-        return tuple(self._stack(fill_slots(values, fill, b.source), b.cols) for b in self.blocks)
+    def _stack(self, block: Block, data_of: Term, *layers: jax.Array) -> BCOO:
+        """The BCOO whose layer k is `data_of` the k-th of each of `layers`."""
+        data = map_layers(lambda *each: data_of(*each)[:, None], *layers)
+        return BCOO((data, block.indices), shape=(*block.source.shape, self.shape[1]))
 
-    def _stack(self, data: jax.Array, cols: jax.Array) -> BCOO:
-        return BCOO((data[..., None], cols[..., None, None]), shape=(*cols.shape, self.shape[1]))
+    def arrange(self, values: jax.Array, fill: jax.Array) -> tuple[BCOO, ...]:
+        data_of = functools.partial(fill_slots, values, fill)
+        return tuple(self._stack(block, data_of, block.source) for block in self.blocks)
 
     def transform(
         self, term: Term, slots: tuple[tuple[BCOO, ...], ...], operands: Operands
     ) -> tuple[BCOO, ...]:
         def apply(block: Block, *stacks: BCOO) -> BCOO:
-            row = [x[None] for x in _restrict(operands, block).row]
-            col = [take(x, block.cols) for x in operands.col]
-            return self._stack(
-                term(*(x.data[..., 0] for x in stacks), *row, *col, *operands.scalars), block.cols
-            )
+            data_of = functools.partial(_layer_terms, term, _restrict(operands, block))
+            return self._stack(block, data_of, block.indices, *(x.data for x in stacks))
 
         return tuple(map(apply, self.blocks, *slots))
 
@@ -96,27 +102,30 @@ def _restrict(operands: Operands, block: Block) -> Operands:
     return operands._replace(row=tuple(take(x, block.rows) for x in operands.row))
 
 
+def _layer_terms(term: Term, operands: Operands, indices: jax.Array, *data: jax.Array) -> jax.Array:
+    gathered = [take(x, indices[:, 0, 0]) for x in operands.col]
+    return term(*(x[:, 0] for x in data), *operands.row, *gathered, *operands.scalars)
+
+
 def _fold_block(
     fold: Fold, indices: jax.Array, data: tuple[jax.Array, ...], operands: Operands
 ) -> jax.Array:
-    width = indices.shape[0]
-
-    def term_at(k: jax.Array) -> jax.Array:
-        cols = layer(indices, k)[:, 0, 0]
-        gathered = [take(x, cols) for x in operands.col]
-        return fold.term(
-            *(layer(x, k)[:, 0] for x in data), *operands.row, *gathered, *operands.scalars
-        )
+    terms_of, vector = functools.partial(_layer_terms, fold.term, operands), operands.col[0]
 
     def at_once() -> jax.Array:
-        terms = jax.vmap(term_at)(jnp.arange(width, dtype=jnp.int32))
+        terms = jax.vmap(terms_of)(indices, *data)
         return terms.sum(0, dtype=terms.dtype) if fold.reduction == "sum" else terms.min(0)
 
-    if width > _LONGEST_LOOP:
+    def in_layers() -> jax.Array:
+        # One layer reads a narrow range of columns, and several would crowd each other out of cache.
+        unroll = _BATCH_UNROLL if vector.ndim > 1 else _UNROLL if len(vector) <= _CACHED else 1
+        return fold.over_layers(
+            lambda k: terms_of(*(layer(x, k) for x in (indices, *data))), len(indices), unroll
+        )
+
+    if not worth_a_loop(indices):
         return at_once()
     # XLA's CPU backend buffers the terms of a reduction; the accelerator backends fuse them.
-    unroll = _UNROLL if operands.col[0].ndim == 1 else _BATCH_UNROLL
-    in_layers = functools.partial(fold.over_layers, term_at, width, unroll)
     return lax.platform_dependent(cpu=in_layers, default=at_once)
 
 
@@ -171,7 +180,7 @@ def pad_rows(
             source[:, : len(group)][used] = entries
             block_cols[:, : len(group)][used] = cols[entries]
             block_rows = np.pad(group, (0, count - len(group))).astype(np.int32)
-            blocks.append(Block(None if in_order else block_rows, block_cols, source))
+            blocks.append(Block.of(None if in_order else block_rows, block_cols, source))
         return PaddedRows(tuple(blocks), None if in_order else position, shape)
 
     return [lay_out(*part, d, g) for part, d, g in zip(parts, degrees, members, strict=True)]

@@ -50,7 +50,7 @@ class EntryPattern:
         n, width = cols.shape
         stored, index = cols < m, jnp.arange(n * width, dtype=jnp.int32).reshape(n, width)
         rows = jnp.where(stored, lax.broadcasted_iota(jnp.int32, cols.shape, 0), n).ravel()
-        block = Block(None, jnp.where(stored, cols, 0).T, jnp.where(stored, index, -1).T)
+        block = Block.of(None, jnp.where(stored, cols, 0).T, jnp.where(stored, index, -1).T)
         layouts = PaddedRows((block,), None, (n, m)), Scattered.build(cols.ravel(), rows, (m, n))
         return cls(rows, cols.ravel(), *layouts, (n, m), n * width, True)
 

@@ -21,7 +21,7 @@ def power_of_two(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
     return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, dtype)
 
 
-def gibbs(exponent: jax.Array, energy: jax.Array) -> jax.Array:
+def gibbs(exponent: jax.Array | int, energy: jax.Array) -> jax.Array:
     """`2 ** (exponent - energy)` to a few ulp, for an integer exponent and a float energy."""
     whole = lax.stop_gradient(jnp.ceil(energy))
     return jnp.exp2(whole - energy) * power_of_two(exponent - whole.astype(jnp.int32), energy.dtype)

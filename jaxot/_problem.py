@@ -158,7 +158,7 @@ def is_asymmetric(problem: Problem) -> jax.Array:
     scrambled = jnp.arange(pattern.shape[0], dtype=jnp.uint32) * jnp.uint32(2654435761)
     probe = 1 + ((scrambled * scrambled) >> 16).astype(extent.span.dtype) / 2**16
 
-    by_row, by_col = Rows.of(pattern, costs), Rows.of(pattern.T, costs)
+    by_row, by_col = Rows.both_ways(pattern, costs)
 
     def slack(value: jax.Array, background: jax.Array) -> jax.Array:
         return jnp.where(

@@ -6,21 +6,23 @@ import jax
 import jax.numpy as jnp
 
 _LARGEST = 1.97
+_FARTHEST_DOWN = 100  # keeps the scalings in range
 _TRANSIENT = 2  # iterations after a change of factor that say nothing about the rate
 _FAST_ENOUGH = 0.3
 
 
 def relaxed_factor(ratio: jax.Array, omega: jax.Array) -> jax.Array:
-    """What multiplies a scaling whose marginal is `ratio` times its target.
+    """What multiplies a scaling whose marginal is `ratio` times its target. 1 if `omega` is 0.
 
-    The dual objective splits into one term for each point. Overshooting a plain step up of `s` by
-    at most `s / (1 + s / 3)` cannot lower that term, nor can overshooting a step down by its own
-    length. So every step ascends, for any `omega` in [0, 2], with no trial evaluation.
+    Near the solution it is `ratio ** -omega`, without the logarithm and exponential. The dual
+    objective has a term `log(r) - r` for each point of ratio r. That term is no lower at `1 / r`
+    when r is above 1, nor at `(4 - r) / (1 + 2 r)` when r is below. The overshoot goes no further,
+    so every step ascends, for any `omega` in [1, 2], with no trial evaluation.
     """
-    step = -jnp.log(ratio)
-    # Steps down are limited only to keep the scalings in range.
-    allowed = 1 / (1 + jnp.maximum(step / 3, -step / 10))
-    return jnp.exp(step * jnp.minimum(omega, 1 + allowed))
+    damping = jnp.minimum(1 + (omega - 1) * (ratio - 1), _FARTHEST_DOWN)
+    low = jnp.minimum(ratio, 1)
+    factor = 1 / (ratio * jnp.maximum(damping, (1 + 2 * low) / (4 - low)))
+    return jnp.where(omega > 0, factor, 1)
 
 
 class Relaxation(NamedTuple):

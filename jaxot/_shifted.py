@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._batching import with_batch_last
-from jaxot._layout import Fold, Operands, Term, as_vectors, fill_slots, layer, static
+from jaxot._layout import Fold, Operands, Term, as_vectors, fill_slots, layer, map_layers, static
 
 _UNROLL = 9
 _MOST_PADDING = 2
@@ -36,7 +36,9 @@ class Diagonals:
         return self.width
 
     def arrange(self, values: jax.Array, fill: jax.Array) -> jax.Array:
-        return values[:, None] if self.source is None else fill_slots(values, fill, self.source)
+        if self.source is None:
+            return values[:, None]
+        return map_layers(functools.partial(fill_slots, values, fill), self.source)
 
     def _pad(self, col: tuple[jax.Array, ...], outside: tuple[float, ...]) -> tuple[jax.Array, ...]:
         padded = [
@@ -126,12 +128,18 @@ class Stencil:
         return self.band.transform(term, slots, operands)
 
     def _embed(self, x: jax.Array, fill: float, lead: int) -> jax.Array:
+        if len(x) == (self.extents[0] + 2 * lead) * math.prod(self.extents[1:]):
+            return x
         margins = [(0, end - size, 0) for size, end in zip(self.grid, self.extents, strict=True)]
         padded = lax.pad(
             x.reshape(self.grid), jnp.asarray(fill, x.dtype), [(lead, lead, 0), *margins[1:]]
         )
         # Fused with the flattening, the pad would divide to find each index.
         return lax.optimization_barrier(padded).ravel()
+
+    def embedded(self, row: jax.Array, col: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Operands that many folds share, given their margins once. The margins are 0."""
+        return self._embed(row, 0, 0), self._embed(col, 0, self.lead)
 
     def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
         row = tuple(self._embed(x, 0, 0) for x in operands.row)

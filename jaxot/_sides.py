@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxot._kernel import FORBIDDEN_ENERGY, Rows
 from jaxot._powers import split
@@ -23,7 +24,7 @@ class Side(NamedTuple):
     frame: jax.Array
     scaling: jax.Array
     weights: jax.Array  # they sum to 1; when unbalanced, tilted by the potential
-    ratio: jax.Array  # the plan's marginal over `weights`
+    product: jax.Array  # of the kernel with the other side's vector
     cut_off: jax.Array  # whether every partner with weight is forbidden
 
     @classmethod
@@ -39,7 +40,7 @@ class Side(NamedTuple):
             frame.astype(jnp.int32),
             scaling,
             weights,
-            jnp.ones_like(bits),
+            1 / scaling,
             jnp.zeros_like(bits, bool),
         )
 
@@ -52,32 +53,41 @@ class Side(NamedTuple):
         return self.weights * self.scaling
 
     @property
+    def ratio(self) -> jax.Array:
+        """The plan's marginal over `weights`. Overflow is capped, which gives a short step."""
+        limit = 2.0 ** (jnp.finfo(self.product.dtype).maxexp // 2 - 4)
+        ratio = self.scaling * self.product
+        return jnp.where(
+            self.cut_off, 1, jnp.where(ratio < limit, jnp.maximum(ratio, 1 / limit), limit)
+        )
+
+    @property
     def error(self) -> jax.Array:
         # On CPU, abs would join the sum in a library kernel that is several times slower.
-        return jnp.where(
-            self.ratio > 1, self.weights * (self.ratio - 1), self.weights * (1 - self.ratio)
-        ).sum()
+        ratio = self.ratio
+        return jnp.where(ratio > 1, self.weights * (ratio - 1), self.weights * (1 - ratio)).sum()
 
     @property
     def worst_error(self) -> jax.Array:
         """The largest relative error of one point, however light."""
-        return jnp.maximum(self.ratio.max(), 1 / self.ratio.min()) - 1
+        ratio = self.ratio
+        return jnp.where(ratio > 1, ratio, 1 / ratio).max() - 1
 
     def beyond(self, bits: int) -> jax.Array:
         return (self.scaling.max() > 2.0**bits) | (self.scaling.min() < 2.0**-bits)
 
     def measured(self, product: jax.Array) -> "Side":
-        """Take the ratio from the product with the other side. Overflow gives a short step."""
-        limit = 2.0 ** (jnp.finfo(product.dtype).maxexp // 2 - 4)
-        ratio = self.scaling * product
-        ratio = jnp.where(ratio < limit, jnp.maximum(ratio, 1 / limit), limit)
-        return self._replace(ratio=jnp.where(self.cut_off, 1, ratio))
+        return self._replace(product=product)
 
     def rescaled(self, factor: jax.Array) -> "Side":
-        return self._replace(scaling=self.scaling * factor, ratio=self.ratio * factor)
+        return self._replace(scaling=self.scaling * factor)
 
     def relaxed(self, omega: jax.Array) -> "Side":
         return self.rescaled(relaxed_factor(self.ratio, omega))
+
+    def halfway(self, moves: jax.Array) -> "Side":
+        """Half a plain step, for a side that is its own partner. A whole one would oscillate."""
+        return self.rescaled(jnp.where(moves, lax.rsqrt(self.ratio), 1))
 
     def tilted(self, weights: jax.Array, softness: jax.Array | None) -> "Side":
         """Reweight by `2 ** (-softness * bits)`, with `softness = reg / (rho + reg)`.
@@ -98,8 +108,9 @@ class Side(NamedTuple):
         """The same potentials with the scalings near 1, unless the frames must stay zero."""
         mantissa, exponent = split(self.scaling, self.frame)
         frame = jnp.clip(exponent, -2 * LARGEST_FRAME, 2 * LARGEST_FRAME)
+        scaling = jnp.where(flat, self.scaling, mantissa)
         return self._replace(
-            frame=jnp.where(flat, 0, frame), scaling=jnp.where(flat, self.scaling, mantissa)
+            frame=jnp.where(flat, 0, frame), scaling=scaling, product=self.ratio / scaling
         )
 
     def repaired(self, energies: Rows, other: "Side", needed: jax.Array, share: float) -> "Side":
@@ -110,4 +121,5 @@ class Side(NamedTuple):
         # The exact update lies at most log2(points) below the bound.
         move = jnp.where(needed & ~cut_off & ((gap < -24) | (gap > 48)), jnp.round(share * gap), 0)
         frame = self.frame + move.astype(jnp.int32)
-        return self._replace(frame=frame, ratio=jnp.where(needed, 1, self.ratio), cut_off=cut_off)
+        product = jnp.where(needed, 1 / self.scaling, self.product)
+        return self._replace(frame=frame, product=product, cut_off=cut_off)

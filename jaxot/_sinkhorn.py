@@ -220,10 +220,10 @@ def _compiled(options: Options, cost: Cost, request: Request) -> tuple[SinkhornR
 
     objective = implicit.objective(parameters, solved)
     value = _mass.value(problem, objective)
-    transport_cost = _mass.plan_mass(problem, objective) * implicit.transport_cost(
-        parameters, solved
-    )
     found = implicit.potentials(parameters, solved)
+    transport_cost = _mass.plan_mass(problem, objective) * implicit.transport_cost(
+        parameters, solved, found
+    )
     f, g, root = _mass.potentials_and_mass(problem, solved, found, options.symmetric)
     factors = implicit.coupling(parameters, solved, found).factors
     root = problem.array_result(root)

@@ -14,9 +14,6 @@ import jaxot
 
 PROBE = np.random.default_rng(1).normal(size=(4, 40))
 NSE = MASK.sum()
-compiles_too_slowly = pytest.mark.skip(
-    reason="XLA takes over three minutes on the Hessian of every output in every input"
-)
 
 
 def mix(f, g, applied, entries, background_mass):
@@ -87,7 +84,6 @@ def test_first_derivatives_in_every_input(kind, reg, rho):
 
 @pytest.mark.parametrize("rho", [None, 0.7])
 @pytest.mark.parametrize("kind", ["cheap", "mixed"])
-@compiles_too_slowly
 def test_second_derivatives_in_all_inputs_together(kind, rho):
     x = point(problem(kind), 0.2, rho)
     direction = random_direction(x, x)
@@ -107,7 +103,6 @@ def test_hessian_and_grad_of_grad_on_the_four_point_example():
 
 
 @pytest.mark.parametrize("rho", [None, 0.7])
-@compiles_too_slowly
 def test_derivatives_at_zero_weights_are_the_one_sided_ones(rho):
     p = problem()
     a, b = p.a * (np.arange(11) % 4 > 0), p.b * (np.arange(8) % 3 > 0)
@@ -134,7 +129,6 @@ def disconnected():
     ), P
 
 
-@compiles_too_slowly
 def test_derivatives_on_a_disconnected_pattern():
     p, P = disconnected()
     x, change = point(p, 0.2), P * np.random.default_rng(4).normal(size=P.shape)

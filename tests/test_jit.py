@@ -100,7 +100,7 @@ def test_programs_for_accelerators(solver, layout):
         "HIGHEST" in line for line in text.splitlines() if "dot_general" in line and " = " in line
     )
     bodies = list(loop_bodies(text))
-    assert any("stablehlo.log" in body for body in bodies)
+    assert any("stablehlo.divide" in body for body in bodies)
     assert not any("stablehlo.scatter" in body for body in bodies)
 
 
