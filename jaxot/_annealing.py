@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxot._batching import select, while_any
 from jaxot._iteration import Iterate, Options, Setting, iterate
-from jaxot._kernel import bits_per_unit
 from jaxot._powers import power_of_two
 from jaxot._status import Status
+from jaxot._values import bits_per_unit
 
 Potentials = tuple[jax.Array, jax.Array]
 

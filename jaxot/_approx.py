@@ -15,7 +15,6 @@ from jaxot._cost import Cost
 from jaxot._coupling import Coupling
 from jaxot._driver import SCHEDULES, Bracket
 from jaxot._iteration import Options, Setting
-from jaxot._kernel import Extent
 from jaxot._pattern import Pattern
 from jaxot._plan import FORBIDDEN_MESSAGE, Plan
 from jaxot._problem import (
@@ -31,6 +30,7 @@ from jaxot._programs import solver_jit
 from jaxot._sinkhorn import check_options
 from jaxot._status import Outcome, Status, report, status_if
 from jaxot._tangents import dependence, variation, without_derivative
+from jaxot._values import Extent
 
 
 @jax.tree_util.register_dataclass
@@ -177,11 +177,10 @@ def _compiled(
 
     def drive(common: Any, own: Any, *, shared: bool) -> Bracket:
         (pattern, costs), (a, b, accuracy, max_iter) = common, own
-        setting, chosen = (
-            Setting.of(pattern, costs, a, b, None),
-            dataclasses.replace(options, shared=shared, always_framed=True),
+        chosen = dataclasses.replace(options, shared=shared, always_framed=True)
+        return SCHEDULES[schedule](
+            Setting.of(pattern, costs, a, b, None), accuracy, max_iter, chosen
         )
-        return SCHEDULES[schedule](setting, accuracy, max_iter, chosen)
 
     own = (
         parameters.a,

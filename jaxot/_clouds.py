@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 
 from jaxot import _checks as checks
 from jaxot._checks import MAX_ENTRIES, AnyArray
-from jaxot._cost import SparseCost, assemble, check_background
+from jaxot._cost import SparseCost, assemble
+from jaxot._entry_checks import check_background
 from jaxot._pattern import EntryPattern
 from jaxot._search import nearest, squared_distances, within_radius
 from jaxot._sizing import refuse_by_sample

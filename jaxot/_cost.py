@@ -7,17 +7,22 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxot import _checks as checks
 from jaxot import _formats as formats
 from jaxot._checks import MAX_ENTRIES, AnyArray
+from jaxot._entry_checks import (
+    check_indices,
+    check_shape,
+    check_unique,
+    check_values,
+    screen_traced,
+)
 from jaxot._pattern import EntryPattern, Pattern
 from jaxot._programs import with_automatic_sharding
 from jaxot._sharded import entry_sharding, shard_pattern, sharding_of, spread_values
-from jaxot._status import Status, status_if
 
 
 class Cost:
@@ -126,7 +131,7 @@ class Cost:
             listed, sharding = _build_pattern(rows, cols, self.shape), sharding_of(pattern)
             pattern = listed if sharding is None else shard_pattern(listed, sharding)
         assert isinstance(pattern, EntryPattern)
-        values, background = _check_values(
+        values, background = check_values(
             "values", values, self.background if background is None else background, self.nse
         )
         held = checks.to_device(spread_values(values, pattern))
@@ -192,7 +197,7 @@ class SparseCost(Cost):
 
         Traced indices work, but concrete ones get a faster layout.
         """
-        indices = _check_indices("rows", rows), _check_indices("cols", cols)
+        indices = check_indices("rows", rows), check_indices("cols", cols)
         if len(indices[0]) != len(indices[1]):
             raise ValueError(
                 f"rows and cols must have the same length, "
@@ -239,17 +244,17 @@ def assemble(
 def from_entries(
     name: str, entries: formats.Entries, background: Any, values_name: str = ""
 ) -> SparseCost:
-    shape = _check_shape(entries.shape)
-    values, background = _check_values(
+    shape = check_shape(entries.shape)
+    values, background = check_values(
         values_name or name, entries.values, background, len(entries.rows)
     )
     if checks.is_traced(entries.rows, entries.cols) and len(values):
-        rows, cols, fault = _screen_traced(entries.rows, entries.cols, entries.padding, shape)
+        rows, cols, fault = screen_traced(entries.rows, entries.cols, entries.padding, shape)
         return assemble(EntryPattern.traced(rows, cols, shape), values, background, fault)
     if not len(values):
         entries = entries._replace(rows=np.zeros(0, int), cols=np.zeros(0, int))
     formats.check_range(name, entries._replace(shape=shape))
-    _check_unique(name, np.asarray(entries.rows), np.asarray(entries.cols), shape[1])
+    check_unique(name, np.asarray(entries.rows), np.asarray(entries.cols), shape[1])
     return assemble(_build_pattern(entries.rows, entries.cols, shape), values, background)
 
 
@@ -268,74 +273,3 @@ def _build_pattern(rows: AnyArray, cols: AnyArray, shape: tuple[int, int]) -> En
     if checks.is_traced(rows, cols):
         return EntryPattern.traced(jnp.asarray(rows), jnp.asarray(cols), shape)
     return EntryPattern.concrete(np.array(rows, np.int32), np.array(cols, np.int32), shape)
-
-
-def _check_shape(shape: Any) -> tuple[int, int]:
-    if not isinstance(shape, tuple | list) or len(shape) != 2:
-        raise ValueError(f"shape must be a pair (n, m), but is {shape!r}.")
-    n, m = (checks.count("each side of shape", size, least=1) for size in shape)
-    if n + m > checks.MAX_INDEX:
-        raise ValueError(f"shape {shape} has more points than int32 can index. Split the problem.")
-    return n, m
-
-
-def _check_indices(name: str, indices: Any) -> AnyArray:
-    array = checks.as_array(name, indices)
-    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
-        raise TypeError(f"{name} must hold integers, but has dtype {array.dtype}.")
-    if array.ndim != 1:
-        raise ValueError(
-            f"{name} must be a vector, but has shape {array.shape}. Batch with jax.vmap."
-        )
-    return array
-
-
-def _check_values(name: str, values: Any, background: Any, nse: int) -> tuple[AnyArray, AnyArray]:
-    values = checks.real_array(name, values)
-    if values.shape != (nse,):
-        raise ValueError(
-            f"{name} has shape {values.shape}, but there are {nse} entries. Pass one value for "
-            "each, and batch with jax.vmap."
-        )
-    checks.within_budget("The cost has", nse, checks.MAX_INDEX, "Store fewer pairs")
-    _check_costs(name, values)
-    # JAX may alias a NumPy buffer, which its owner is free to overwrite.
-    held = values.copy() if isinstance(values, np.ndarray) else values
-    return held, check_background(background, checks.working_dtype(values))
-
-
-def check_background(background: Any, dtype: np.dtype) -> jax.Array:
-    level = checks.scalar("background", background, dtype)
-    _check_costs("background", level)
-    return checks.to_device(level)
-
-
-def _check_costs(name: str, costs: AnyArray) -> None:
-    host = checks.on_host(costs)
-    if host is not None and not (host > -np.inf).all():
-        raise ValueError(f"{name} contains NaN or -inf. Costs are finite, or inf to forbid a pair.")
-
-
-def _check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> None:
-    keys = rows.astype(np.int64) * width + cols.astype(np.int64)
-    keys.sort()
-    repeats = keys[1:][keys[1:] == keys[:-1]]
-    if len(repeats):
-        raise ValueError(
-            f"{name}: the pair {divmod(int(repeats[0]), width)} is repeated. Store each pair once: "
-            "drop the duplicates, or call sum_duplicates() if they are meant to add."
-        )
-
-
-@jax.jit(static_argnames="shape")
-def _screen_traced(
-    rows: jax.Array, cols: jax.Array, padding: jax.Array, shape: tuple[int, int]
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Turn bad pairs into padding, and say whether there were any."""
-    rows, cols = rows.astype(int), cols.astype(int)
-    inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
-    rows = jnp.where(inside, rows, shape[0]).astype(jnp.int32)
-    cols = jnp.where(inside, cols, shape[1]).astype(jnp.int32)
-    i, j = lax.sort((rows, cols), num_keys=2)
-    repeated = (i[1:] == i[:-1]) & (j[1:] == j[:-1]) & (i[1:] < shape[0])
-    return rows, cols, status_if(repeated.any() | (~inside & ~padding).any(), Status.INVALID_INPUT)

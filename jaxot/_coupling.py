@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxot._kernel import Frames, Values
+from jaxot._kernel import Frames
 from jaxot._layout import Operands
 from jaxot._pattern import Pattern
 from jaxot._product import cost_product, entry, product
 from jaxot._tangents import divide
+from jaxot._values import Values
 
 
 class Factors(NamedTuple):

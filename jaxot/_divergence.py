@@ -13,10 +13,10 @@ from jaxot._batching import select
 from jaxot._cost import Cost, check_cost
 from jaxot._forward import Limits, solve
 from jaxot._iteration import Options
-from jaxot._problem import Problem, check_square, is_asymmetric, open_cost, refuse_if
+from jaxot._problem import Problem, check_square, everywhere, is_asymmetric, open_cost, refuse_if
 from jaxot._programs import solver_jit
-from jaxot._sinkhorn import Request, check_options, final_status
-from jaxot._status import Outcome, report
+from jaxot._sinkhorn import Request, check_options, final_status, report_solve
+from jaxot._status import Outcome
 from jaxot._tangents import dependence
 
 _REMEDY = "If a and b live on different points, pass self_costs=(cost_aa, cost_bb), both symmetric."
@@ -87,14 +87,7 @@ def sinkhorn_divergence(
     )
     name = "cost" if self_costs is None else "One of self_costs"
     refuse_if(asymmetric, self_costs or cost, f"{name} is not symmetric. {_REMEDY}")
-    inputs, figures = (cost, self_costs, request), {"error": result.error, "n": result.n_iter}
-    report(
-        "sinkhorn_divergence",
-        result.status,
-        inputs,
-        ": error {error:.3g} after {n} iterations",
-        **figures,
-    )
+    report_solve("sinkhorn_divergence", result, (cost, self_costs, request))
     return result
 
 
@@ -143,7 +136,7 @@ def _compiled(
     symmetric = dataclasses.replace(options, symmetric=True, progress=False)
     solved = [solve(problem, None, request.limits, symmetric) for problem in selves]
     # With equal weights the three terms are one problem. Solving it once makes them cancel exactly.
-    same = jnp.array(False) if self_costs is not None else (a == b).all()
+    same = jnp.array(False) if self_costs is not None else everywhere(a == b)
     between = solve(
         cross,
         init,

@@ -10,9 +10,11 @@ from jax import lax
 from jaxot._annealing import FIRST_SHARPNESS, Path, anneal, potentials
 from jaxot._batching import batch_max, select, while_any
 from jaxot._coupling import Coupling, Factors
-from jaxot._iteration import RUNNING, Iterate, Options, Setting, iterate
-from jaxot._kernel import Rows, bits_per_unit
+from jaxot._iteration import Iterate, Options, Setting, iterate
+from jaxot._kernel import Rows
 from jaxot._status import Status, status_if
+from jaxot._stopping import RUNNING
+from jaxot._values import bits_per_unit
 
 _SMALLEST_REG = 1e-4  # of the accuracy: far below what exact arithmetic could need
 

@@ -12,10 +12,11 @@ from jaxot import _progress
 from jaxot._annealing import Potentials, anneal, potentials
 from jaxot._batching import batch_max, select, sharing_kernel
 from jaxot._iteration import Iterate, Options, Setting
-from jaxot._kernel import Extent, Rows
+from jaxot._kernel import Rows
 from jaxot._pattern import Pattern
 from jaxot._problem import Problem
 from jaxot._status import Status, status_if
+from jaxot._values import Extent
 
 _LARGEST_TILT = 25
 

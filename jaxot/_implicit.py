@@ -15,11 +15,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxot._coupling import Coupling, Factors
 from jaxot._forward import Solved
-from jaxot._kernel import bits_per_unit
 from jaxot._linear import Linearisation, Pair, solve_marginals
 from jaxot._problem import Parameters
 from jaxot._sides import Side
 from jaxot._tangents import variation
+from jaxot._values import bits_per_unit
 
 UNREACHABLE = 100  # a potential of this many rho leaves no mass
 
@@ -78,9 +78,8 @@ def _halves(parameters: Parameters, solved: Solved, potentials: Pair) -> tuple[_
         )
         return _Half(tilted / tilted.sum(), scaling)
 
-    return half(parameters.a, solved.state.rows, potentials[0]), half(
-        parameters.b, solved.state.cols, potentials[1]
-    )
+    rows = half(parameters.a, solved.state.rows, potentials[0])
+    return rows, half(parameters.b, solved.state.cols, potentials[1])
 
 
 def _coupling(parameters: Parameters, solved: Solved, rows: _Half, cols: _Half) -> Coupling:
@@ -110,13 +109,16 @@ def _potentials_jvp(primals: tuple[Parameters, Solved], tangents: Any) -> tuple[
         k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)
     }
 
+    fixed = _halves(parameters, solved, found)
+
     def ratios(moved: dict[int, jax.Array]) -> Pair:
+        """Has the derivative of `scaling * product`, which is 1 all along the solution.
+
+        This form needs no product's value, nor in a Hessian the derivatives of those.
+        """
         at = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
         rows, cols = _halves(at, solved, found)
         plan = _coupling(at, solved, rows, cols)
-        # Each ratio is a scaling times a product, and is 1 all along the solution. Saying so
-        # saves computing the products' values, and their derivatives in a Hessian.
-        fixed = _halves(parameters, solved, found)
         return (
             jnp.log(rows.scaling) + fixed[0].scaling * plan.kernel_product(plan.factors.right),
             jnp.log(cols.scaling) + fixed[1].scaling * plan.T.kernel_product(plan.factors.left),

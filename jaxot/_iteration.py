@@ -1,4 +1,4 @@
-"""The Sinkhorn loop at one reg. It owns stopping and status."""
+"""The Sinkhorn loop at one reg."""
 
 import dataclasses
 import functools
@@ -11,17 +11,12 @@ from jax import lax
 
 from jaxot import _progress
 from jaxot._batching import batch_max, select, while_any
-from jaxot._kernel import Extent, Product, Rows, Values, bits_per_unit, kernel
+from jaxot._kernel import Product, Rows, kernel
 from jaxot._pattern import Pattern
-from jaxot._relaxation import Relaxation
 from jaxot._sides import DRIFT_BITS, LARGEST_FRAME, LOST_BITS, Side
 from jaxot._status import Status, status_if
-
-RUNNING = -1
-_NOISE_ULPS = 200  # an error below this may be rounding alone
-_PATIENCE = 60
-_WORST_OVER_TOL = 1000
-_OVERTIME = 30
+from jaxot._stopping import RUNNING, Control
+from jaxot._values import Extent, Values, bits_per_unit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,57 +66,6 @@ class Iterate(NamedTuple):
             Side.from_bits(0 * x, x, jnp.array(True), zero) for x in (setting.a, setting.b)
         )
         return cls(rows, cols, zero, jnp.int32(0), jnp.int32(RUNNING), zero)
-
-
-class _Control(NamedTuple):
-    n_iter: jax.Array
-    status: jax.Array
-    error: jax.Array
-    best_error: jax.Array
-    since_best: jax.Array
-    overtime: jax.Array  # iterations that ended within tol
-    relaxation: Relaxation
-
-    def is_stalled(self) -> jax.Array:
-        noise = _NOISE_ULPS * jnp.finfo(self.error.dtype).eps
-        return (self.best_error < noise) & (self.since_best >= _PATIENCE)
-
-    def omega(self, tol: jax.Array, max_iter: jax.Array) -> jax.Array:
-        """The last iteration is plain: it meets the row marginals, and cannot raise the error."""
-        last = (self.error <= tol) | self.is_stalled() | (self.n_iter + 1 >= max_iter)
-        frozen = (self.status != RUNNING) | (self.n_iter >= max_iter)
-        return jnp.where(frozen, 0, jnp.where(last | (self.n_iter == 0), 1, self.relaxation.omega))
-
-    def advanced(
-        self,
-        cols: Side,
-        error: jax.Array,
-        final: jax.Array,
-        tol: jax.Array,
-        max_iter: jax.Array,
-        adapt: bool,
-    ) -> "_Control":
-        n_iter = jnp.minimum(self.n_iter + 1, max_iter)
-        # A light point hides in the error, but its potential is still a gradient. So go on for a
-        # while if one is far off, and never stop at the first iteration, which moves no column.
-        worst = lax.cond(batch_max(error <= tol), lambda: cols.worst_error, lambda: error)
-        settled = (
-            (n_iter > 1) & final & ((worst <= _WORST_OVER_TOL * tol) | (self.overtime >= _OVERTIME))
-        )
-        met = (error <= tol) & (settled | (n_iter == max_iter) | self.is_stalled())
-        status = status_if(n_iter == max_iter, Status.MAX_ITER, RUNNING)
-        status = status_if(self.is_stalled(), Status.PRECISION_LIMIT, status)
-        improved = error < 0.99 * self.best_error
-        following = _Control(
-            n_iter,
-            status_if(met, Status.CONVERGED, status),
-            error,
-            jnp.where(improved, error, self.best_error),
-            jnp.where(improved, 0, self.since_best + 1),
-            jnp.where(error <= tol, self.overtime + 1, self.overtime),
-            self.relaxation.observe(error) if adapt else self.relaxation,
-        )
-        return select(self.status == RUNNING, following, self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,13 +136,29 @@ class _Stage:
             infeasible |= (
                 extent.forbids & (dual > 1.01 * ceiling + 4) & ~self.drifted(rows, cols, LOST_BITS)
             )
-        overflow = (
-            jnp.maximum(*(jnp.abs(side.frame).astype(self.bits.dtype).max() for side in sides))
-            > LARGEST_FRAME
-        )
+        frames = (jnp.abs(side.frame).astype(self.bits.dtype).max() for side in sides)
+        overflow = jnp.maximum(*frames) > LARGEST_FRAME
         return status_if(
             infeasible, Status.INFEASIBLE, status_if(overflow, Status.PRECISION_LIMIT, RUNNING)
         )
+
+    def concluded(self, rows: Side, cols: Side, control: Control, tol: jax.Array) -> Iterate:
+        """What the loop returns, with the error of that plan."""
+        # A plain row update leaves a mass of 1; without one, the mass is set here.
+        idle = control.n_iter == 0
+        rows, cols = select(idle, _with_unit_mass(rows, cols), (rows, cols))
+        if self.options.symmetric:
+            # The cost may be symmetric only up to rounding, which a small reg magnifies.
+            transposed = kernel(self.energies[1], (rows.frame, rows.frame), rows.vector)
+            error = rows.error + rows.measured(transposed(rows.vector)).error
+        else:
+            # Measuring again could differ in the last digit from what the loop stopped on.
+            stands = ~idle & (control.status == Status.CONVERGED)
+            stands &= rows.error < 4 * jnp.finfo(tol.dtype).eps
+            error = jnp.where(stands, control.error, rows.error + cols.error)
+        status = control.verdict(error <= tol)
+        rows, cols = (_settled(side).absorbed(self.flat) for side in (rows, cols))
+        return Iterate(rows, cols, error, control.n_iter, status, control.relaxation.omega)
 
 
 def _mass(side: Side) -> jax.Array:
@@ -246,7 +206,8 @@ def iterate(
             rows, cols = stage.step(kernels, rows, cols, omega)
             drifted = stage.drifted(rows, cols, DRIFT_BITS)
             # An update leaves the rows about omega - 1 times the columns' error, so none if plain.
-            error = cols.error * (2 if options.symmetric else jnp.maximum(omega, 1))
+            # A symmetric plan has the error twice, and a margin for the check of its transpose.
+            error = cols.error * (2.2 if options.symmetric else jnp.maximum(omega, 1))
             control = control.advanced(cols, error, (omega <= 1) & ~drifted, tol, max_iter, adapt)
             if options.progress:
                 _progress.tick(control.n_iter, control.error, reg)
@@ -258,12 +219,8 @@ def iterate(
         )
         obstacle = stage.obstacle(rows, cols)
         control = control._replace(status=jnp.where(obstacle == RUNNING, control.status, obstacle))
-        return (
-            rows,
-            cols,
-            control,
-            (control.status == RUNNING) & stage.drifted(rows, cols, LOST_BITS),
-        )
+        lost = (control.status == RUNNING) & stage.drifted(rows, cols, LOST_BITS)
+        return rows, cols, control, lost
 
     f, g = start
     shift = (setting.b * (g - f) / 2).sum() if options.symmetric else (setting.b * g).sum()
@@ -273,32 +230,9 @@ def iterate(
         )
         for potential, weights in ((f + shift, setting.a), (g - shift, setting.b))
     )
-    infinite, zero = jnp.full_like(reg, jnp.inf), jnp.int32(0)
-    control = _Control(
-        zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega)
-    )
-    state = rows, rows if options.symmetric else cols, control, ~flat
+    state = rows, rows if options.symmetric else cols, Control.start(omega), ~flat
     rows, cols, control, _ = while_any(lambda state: state[2].status == RUNNING, outer, state)
-
-    # A plain row update leaves a mass of 1; without one, the mass is set here.
-    idle = control.n_iter == 0
-    rows, cols = select(idle, _with_unit_mass(rows, cols), (rows, cols))
-    plain = ~idle & ((control.status == Status.CONVERGED) | (control.status == Status.MAX_ITER))
-    error = jnp.where(plain, control.error, rows.error + cols.error)
-    status = jnp.where(
-        idle & (control.status <= Status.MAX_ITER),
-        status_if(error > tol, Status.MAX_ITER, Status.CONVERGED),
-        control.status,
-    )
-    if options.symmetric:
-        # The cost may be symmetric only up to rounding, which a small reg magnifies.
-        transposed = kernel(energies[1], (rows.frame, rows.frame), rows.vector)
-        error = rows.error + rows.measured(transposed(rows.vector)).error
-        status = status_if(
-            (status == Status.CONVERGED) & (error > tol), Status.PRECISION_LIMIT, status
-        )
-    rows, cols = (_settled(side).absorbed(flat) for side in (rows, cols))
-    return Iterate(rows, cols, error, control.n_iter, status, control.relaxation.omega)
+    return stage.concluded(rows, cols, control, tol)
 
 
 def _settled(side: Side) -> Side:

@@ -106,7 +106,7 @@ def layer(x: jax.Array, index: jax.Array) -> jax.Array:
 
 
 def worth_a_loop(stack: jax.Array) -> bool:
-    """Whether to go a layer at a time. That needs no buffers of the stack's size, but compiles slower."""
+    """Whether to go a layer at a time, which saves memory but takes longer to compile."""
     return len(stack) <= _MOST_LAYERS and stack.size > _FEWEST_SLOTS
 
 

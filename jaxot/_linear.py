@@ -18,8 +18,9 @@ from jax import lax
 
 from jaxot._batching import batch_max, sharing_kernel, while_any
 from jaxot._forward import Limits
-from jaxot._kernel import FORBIDDEN_COST, Extent, Frames, Rows, Values, bits_per_unit, kernel
+from jaxot._kernel import Frames, Rows, kernel
 from jaxot._pattern import Pattern
+from jaxot._values import FORBIDDEN_COST, Extent, Values, bits_per_unit
 
 Pair = tuple[jax.Array, jax.Array]
 Map = Callable[[jax.Array], jax.Array]
@@ -39,11 +40,9 @@ def solve_marginals(
     common: Any, system: Linearisation, rest: tuple[Pair, Limits], *, shared: bool
 ) -> Pair:
     """`(x, y)`, or NaN if the iteration stops short. `common` is (pattern, costs, reg, rho)."""
-    (pattern, costs, reg, rho), (frames, (a, b), (u, v), decay), ((r, s), limits) = (
-        common,
-        system,
-        rest,
-    )
+    pattern, costs, reg, rho = common
+    frames, (a, b), (u, v), decay = system
+    (r, s), limits = rest
     extent = Extent.of(costs)
     by_row, by_col = Rows.both_ways(pattern, costs.energies(extent.reference, bits_per_unit(reg)))
 
@@ -57,10 +56,8 @@ def solve_marginals(
         )
         return lambda x: decay * scaling * product(vector * x)
 
-    across, back = (
-        conditional(by_row, frames, u, b * v),
-        conditional(by_col, (frames[1], frames[0]), v, a * u),
-    )
+    across = conditional(by_row, frames, u, b * v)
+    back = conditional(by_col, (frames[1], frames[0]), v, a * u)
     target = jnp.where(b > 0, s - back(r), 0)
     target -= (b * target).sum()
     if rho is None and not pattern.is_stencil:

@@ -25,7 +25,6 @@ from jaxot._layout import (
 )
 
 _UNROLL, _BATCH_UNROLL = 4, 9
-_CACHED = 2**18  # the longest vector that stays in a core's cache
 _WIDTH_CANDIDATES = 256
 
 
@@ -110,15 +109,14 @@ def _layer_terms(term: Term, operands: Operands, indices: jax.Array, *data: jax.
 def _fold_block(
     fold: Fold, indices: jax.Array, data: tuple[jax.Array, ...], operands: Operands
 ) -> jax.Array:
-    terms_of, vector = functools.partial(_layer_terms, fold.term, operands), operands.col[0]
+    terms_of = functools.partial(_layer_terms, fold.term, operands)
 
     def at_once() -> jax.Array:
         terms = jax.vmap(terms_of)(indices, *data)
         return terms.sum(0, dtype=terms.dtype) if fold.reduction == "sum" else terms.min(0)
 
     def in_layers() -> jax.Array:
-        # One layer reads a narrow range of columns, and several would crowd each other out of cache.
-        unroll = _BATCH_UNROLL if vector.ndim > 1 else _UNROLL if len(vector) <= _CACHED else 1
+        unroll = _UNROLL if operands.col[0].ndim == 1 else _BATCH_UNROLL
         return fold.over_layers(
             lambda k: terms_of(*(layer(x, k) for x in (indices, *data))), len(indices), unroll
         )

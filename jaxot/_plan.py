@@ -13,10 +13,10 @@ from jaxot import _checks as checks
 from jaxot._checks import MAX_ENTRIES
 from jaxot._cost import Cost
 from jaxot._coupling import Coupling, Factors
-from jaxot._kernel import Extent
 from jaxot._layout import static
 from jaxot._problem import Marginals, admit, open_cost, refuse_if
 from jaxot._programs import plan_jit
+from jaxot._values import Extent
 
 FORBIDDEN_MESSAGE = (
     "cost forbids some pairs (inf, or 1e30 and more), and rounding may put mass on any pair. "

@@ -10,11 +10,12 @@ from jax import lax
 
 from jaxot import _checks as checks
 from jaxot._cost import Cost, check_cost
-from jaxot._kernel import Extent, Rows, Values
+from jaxot._kernel import Rows
 from jaxot._layout import static
 from jaxot._pattern import Pattern
 from jaxot._status import Status, status_if
 from jaxot._tangents import dependence, divide, void_array, void_scalar
+from jaxot._values import Extent, Values
 
 ASYMMETRIC = "cost is not symmetric."
 
@@ -76,6 +77,11 @@ class Problem(NamedTuple):
         return void_array(x, self.fault != 0, self.link)
 
 
+def everywhere(condition: jax.Array) -> jax.Array:
+    """`condition.all()`. On CPU a float reduction is faster, and needs no kernels compiled."""
+    return jnp.where(condition, jnp.float32(0), 1).sum() == 0
+
+
 def _opaque(tree: Any) -> Any:
     """Keep XLA from folding constants, which for a closed-over cost would take it minutes."""
     return jax.tree.map(lax.optimization_barrier, tree)
@@ -86,17 +92,14 @@ def open_cost(cost: Cost, dtype: np.dtype) -> tuple[Pattern, Values, jax.Array]:
     cost = _opaque(cost)
     pattern, background = cost._pattern, cost.background.astype(dtype)
     stored = pattern.mask(cost._values.astype(dtype), lax.stop_gradient(background))
-    valid = (stored > -jnp.inf).all() & (background > -jnp.inf)
-    if pattern.is_stencil:
-        valid &= (stored <= background).all()
+    valid = everywhere((stored <= background if pattern.is_stencil else True) & (stored > -jnp.inf))
+    valid &= background > -jnp.inf
     covered = pattern.covers_all()
     if covered is not False:
         # A background that no pair has should not widen the range or make entries dear.
         highest = lax.stop_gradient(pattern.mask(stored, -np.inf).max())
-        stored, background = (
-            pattern.mask(stored, jnp.where(covered, highest, background)),
-            jnp.where(covered, highest, background),
-        )
+        background = jnp.where(covered, highest, background)
+        stored = pattern.mask(stored, background)
     costs = Values(stored, background).map(lambda x: jnp.where(valid, x, 0))
     return pattern, costs, jnp.maximum(cost._fault, status_if(~valid, Status.INVALID_INPUT))
 
@@ -107,7 +110,7 @@ def _normalise(
     if weights is None:
         return _opaque(jnp.full(size, 1 / size, dtype)), jnp.ones((), dtype), jnp.array(True)
     weights = _opaque(weights).astype(dtype).ravel()
-    valid = (weights >= 0).all() & _is_positive(weights.sum())
+    valid = everywhere(weights >= 0) & _is_positive(weights.sum())
     weights = jnp.where(valid, weights, 1)
     return divide(weights, weights.sum()), weights.sum(), valid
 
@@ -132,9 +135,8 @@ def admit(
         mass_b = mass_a
     link = dependence((cost, marginals, reg, rho), dtype)
     reg, rho = jax.tree.map(lambda x: jnp.where(_is_positive(x), x, 1), (reg, rho))
-    return Problem(pattern, Parameters(costs, a, b, reg, rho), mass_a, mass_b, fault, link).refuse(
-        ~valid
-    )
+    problem = Problem(pattern, Parameters(costs, a, b, reg, rho), mass_a, mass_b, fault, link)
+    return problem.refuse(~valid)
 
 
 def check_square(cost: Cost, remedy: str) -> None:
@@ -166,4 +168,4 @@ def is_asymmetric(problem: Problem) -> jax.Array:
         )
 
     forth, back = (rows.multiply(rows.relative(jnp.subtract), probe) for rows in (by_row, by_col))
-    return (jnp.abs(forth - back) > by_row.multiply(by_row.relative(slack), probe)).any()
+    return ~everywhere(jnp.abs(forth - back) <= by_row.multiply(by_row.relative(slack), probe))

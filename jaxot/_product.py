@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxot._kernel import Frames, Rows, Values, kernel
+from jaxot._kernel import Frames, Rows, kernel
 from jaxot._layout import Operands
 from jaxot._pattern import Pattern
 from jaxot._powers import gibbs
+from jaxot._values import Values
 
 # Operands: x, factors (2), energies (2), frames (2), then the pattern's leaves. Each has `depth`
 # leading batch axes, which broadcast.

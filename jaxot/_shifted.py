@@ -129,7 +129,7 @@ class Stencil:
 
     def _embed(self, x: jax.Array, fill: float, lead: int) -> jax.Array:
         if len(x) == (self.extents[0] + 2 * lead) * math.prod(self.extents[1:]):
-            return x
+            return x  # it came from `embedded`, or needs no margins
         margins = [(0, end - size, 0) for size, end in zip(self.grid, self.extents, strict=True)]
         padded = lax.pad(
             x.reshape(self.grid), jnp.asarray(fill, x.dtype), [(lead, lead, 0), *margins[1:]]

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._kernel import FORBIDDEN_ENERGY, Rows
+from jaxot._kernel import Rows
 from jaxot._powers import split
 from jaxot._relaxation import relaxed_factor
+from jaxot._values import FORBIDDEN_ENERGY
 
 LARGEST_FRAME = 2**26
 DRIFT_BITS = 20  # scalings beyond this are absorbed into the frame

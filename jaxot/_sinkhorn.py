@@ -21,6 +21,7 @@ from jaxot._problem import (
     Problem,
     admit,
     check_square,
+    everywhere,
     is_asymmetric,
     refuse_if,
 )
@@ -97,7 +98,7 @@ class Request(NamedTuple):
         if self.init is None:
             return problem, None
         f, g = (lax.stop_gradient(x).astype(self.marginals.dtype).ravel() for x in self.init)
-        finite = jnp.isfinite(f).all() & jnp.isfinite(g).all()
+        finite = everywhere(jnp.isfinite(f)) & everywhere(jnp.isfinite(g))
         return problem.refuse(~finite), (jnp.where(finite, f, 0), jnp.where(finite, g, 0))
 
 
@@ -107,11 +108,15 @@ def check_options(symmetric: bool, accelerate: Any, progress: Any) -> Options:
     return Options(symmetric, checks.flag("accelerate", accelerate), bool(progress))
 
 
-def final_status(problem: Problem, solved: Solved, *results: jax.Array) -> jax.Array:
-    finite = jnp.stack([jnp.isfinite(x).all() for x in results]).all()
-    status = solved.state.status
+def final_status(problem: Problem, solved: Solved, value: jax.Array) -> jax.Array:
+    status, finite = solved.state.status, jnp.isfinite(value)
     status = status_if((status == Status.CONVERGED) & ~finite, Status.PRECISION_LIMIT, status)
     return jnp.where(problem.fault == 0, status, problem.fault)
+
+
+def report_solve(name: str, result: Any, inputs: Any) -> None:
+    shortfall = ": error {error:.3g} after {n} iterations"
+    report(name, result.status, inputs, shortfall, error=result.error, n=result.n_iter)
 
 
 def sinkhorn(
@@ -198,14 +203,7 @@ def sinkhorn_symmetric(
 def _run(name: str, cost: Cost, request: Request, options: Options) -> SinkhornResult:
     result, asymmetric = _compiled(options, cost, request)
     refuse_if(asymmetric, cost, f"{ASYMMETRIC} Use sinkhorn.")
-    report(
-        name,
-        result.status,
-        (cost, request),
-        ": error {error:.3g} after {n} iterations",
-        error=result.error,
-        n=result.n_iter,
-    )
+    report_solve(name, result, (cost, request))
     return dataclasses.replace(result, plan=dataclasses.replace(result.plan, _cost=cost))
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -10,6 +11,11 @@ if not os.environ.get("JAXOT_OPTIMISE"):
     passes = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
     flags = [f"--xla_disable_hlo_passes={passes}", "--xla_backend_optimization_level=0"]
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+
+# Collecting JAX's many small objects, and recording tracebacks in programs, take another tenth.
+gc.set_threshold(200_000, 30, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)

@@ -40,20 +40,26 @@ def expected_outputs(x):
     return np.array([sol.value, sol.transport_cost, arrays])
 
 
-jacobian = jax.jit(jax.jacrev(outputs))
-
-
 @jax.jit
-def second_derivatives(x, direction):
-    def along(t):
-        return outputs(moved(x, direction, t))
+def gradient_and_hessian_product(x, direction, weights):
+    return jax.jvp(jax.grad(lambda x: outputs(x) @ weights), (x,), (direction,))
 
-    return jax.hessian(along)(0.0)
+
+def jacobian(x, direction=None):
+    """The outputs' gradients or, given a direction, their Hessians times it."""
+    tangent = direction or random_direction(x, [])
+    rows = [gradient_and_hessian_product(x, tangent, row)[bool(direction)] for row in np.eye(3)]
+    return {key: np.stack([row[key] for row in rows]) for key in x}
+
+
+def second_derivatives(x, direction):
+    return derivative(jacobian(x, direction), direction)
 
 
 def point(p, reg, rho=None):
     x = {"a": 2 * p.a, "b": 2 * p.b, "values": p.C[MASK], "background": p.background, "reg": reg}
-    return x | ({"rho": rho, "b": 3 * p.b} if rho else {})
+    x |= {"rho": rho, "b": 3 * p.b} if rho else {}
+    return {key: np.asarray(value, float) for key, value in x.items()}
 
 
 def moved(x, direction, t):
@@ -92,14 +98,18 @@ def test_second_derivatives_in_all_inputs_together(kind, rho):
 
 
 def test_hessian_and_grad_of_grad_on_the_four_point_example():
-    cost, a = jaxot.costs.grid((4,), radius=2, p=1), jnp.array([0.1, 0.2, 0.3, 0.4])
+    cost, a = jaxot.costs.grid((4,), radius=2, p=1), np.array([0.1, 0.2, 0.3, 0.4])
+    direction = np.array([1.0, -1, 0, 0])
 
-    def value(t):
-        return jaxot.sinkhorn(
-            cost, a + t * jnp.array([1.0, -1, 0, 0]), a[::-1], reg=0.5, tol=1e-11
-        ).value
+    def value(source):
+        return jaxot.sinkhorn(cost, source, a[::-1], reg=0.5, tol=1e-11).value
 
-    assert_allclose(jax.jit(jax.grad(jax.grad(value)))(0.0), 1.5527720, rtol=1e-7)
+    @jax.jit
+    def both_ways(a):
+        twice = jax.grad(jax.grad(lambda t: value(a + t * direction)))(0.0)
+        return twice, direction @ jax.hessian(value)(a) @ direction
+
+    assert_allclose(both_ways(a), 1.5527720, rtol=1e-7)
 
 
 @pytest.mark.parametrize("rho", [None, 0.7])
@@ -114,7 +124,7 @@ def test_derivatives_at_zero_weights_are_the_one_sided_ones(rho):
     )
     assert_allclose(derivative(jacobian(x), direction), fit[1], rtol=1e-5)
     assert_allclose(second_derivatives(x, direction), 2 * fit[2], rtol=1e-3)
-    assert all_finite(*jacobian(x | {"reg": 2e-3}).values())
+    assert all_finite(*jacobian(x | {"reg": np.asarray(2e-3)}).values())
 
 
 def disconnected():

@@ -6,10 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxot
-from jaxot._kernel import Rows, Values, kernel
+from jaxot._kernel import Rows, kernel
 from jaxot._padded import PaddedRows
 from jaxot._scattered import Scattered
 from jaxot._shifted import Diagonals
+from jaxot._values import Values
 
 
 def masks():

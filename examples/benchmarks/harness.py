@@ -71,10 +71,9 @@ def listed(cost: jaxot.Cost, order: np.ndarray) -> jaxot.SparseCost:
 def scattered(n: int, width: int = 16) -> jaxot.SparseCost:
     """`width` cheap entries in each row, at random columns. The background is 1."""
     rng = np.random.default_rng(0)
-    stride = n // width
-    cols = rng.integers(stride, size=(n, width), dtype=np.int32) + stride * np.arange(
-        width, dtype=np.int32
-    )
+    # Sorted draws, each moved up by its place, are distinct and spread over all columns.
+    draws = np.sort(rng.integers(n - width + 1, size=(n, width), dtype=np.int32), axis=1)
+    cols = draws + np.arange(width, dtype=np.int32)[None]
     rows, values = np.repeat(np.arange(n, dtype=np.int32), width), rng.random(n * width, np.float32)
     return jaxot.SparseCost.from_entries(rows, cols.ravel(), values, shape=(n, n), background=1.0)
 

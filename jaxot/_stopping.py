@@ -1,0 +1,87 @@
+"""When the Sinkhorn loop stops, and with which status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot._batching import batch_max, select
+from jaxot._relaxation import Relaxation
+from jaxot._sides import Side
+from jaxot._status import Status, status_if
+
+RUNNING = -1
+_NOISE_ULPS = 200  # an error below this may be rounding alone
+_PATIENCE = 60
+_WORST_OVER_TOL = 1000
+_OVERTIME = 30
+
+
+class Control(NamedTuple):
+    """The loop's scalars, one set for each element of a batch."""
+
+    n_iter: jax.Array
+    status: jax.Array
+    error: jax.Array
+    best_error: jax.Array
+    since_best: jax.Array
+    overtime: jax.Array  # iterations that ended within tol
+    relaxation: Relaxation
+
+    @classmethod
+    def start(cls, omega: jax.Array) -> "Control":
+        infinite, zero = jnp.full_like(omega, jnp.inf), jnp.int32(0)
+        return cls(
+            zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega)
+        )
+
+    def is_stalled(self) -> jax.Array:
+        noise = _NOISE_ULPS * jnp.finfo(self.error.dtype).eps
+        return (self.best_error < noise) & (self.since_best >= _PATIENCE)
+
+    def omega(self, tol: jax.Array, max_iter: jax.Array) -> jax.Array:
+        """The last iteration is plain: it meets the row marginals, and cannot raise the error."""
+        last = (self.error <= tol) | self.is_stalled() | (self.n_iter + 1 >= max_iter)
+        frozen = (self.status != RUNNING) | (self.n_iter >= max_iter)
+        return jnp.where(frozen, 0, jnp.where(last | (self.n_iter == 0), 1, self.relaxation.omega))
+
+    def advanced(
+        self,
+        cols: Side,
+        error: jax.Array,
+        final: jax.Array,
+        tol: jax.Array,
+        max_iter: jax.Array,
+        adapt: bool,
+    ) -> "Control":
+        n_iter = jnp.minimum(self.n_iter + 1, max_iter)
+        # A light point hides in the error, but its potential is still a gradient. So go on for a
+        # while if one is far off, and never stop at the first iteration, which moves no column.
+        worst = lax.cond(batch_max(error <= tol), lambda: cols.worst_error, lambda: error)
+        settled = (
+            (n_iter > 1) & final & ((worst <= _WORST_OVER_TOL * tol) | (self.overtime >= _OVERTIME))
+        )
+        met = (error <= tol) & (settled | (n_iter == max_iter) | self.is_stalled())
+        status = status_if(n_iter == max_iter, Status.MAX_ITER, RUNNING)
+        status = status_if(self.is_stalled(), Status.PRECISION_LIMIT, status)
+        improved = error < 0.99 * self.best_error
+        following = Control(
+            n_iter,
+            status_if(met, Status.CONVERGED, status),
+            error,
+            jnp.where(improved, error, self.best_error),
+            jnp.where(improved, 0, self.since_best + 1),
+            jnp.where(error <= tol, self.overtime + 1, self.overtime),
+            self.relaxation.observe(error) if adapt else self.relaxation,
+        )
+        return select(self.status == RUNNING, following, self)
+
+    def verdict(self, within_tol: jax.Array) -> jax.Array:
+        """The status, once the error of the returned plan has replaced the loop's estimate."""
+        gave_up = (self.status == Status.MAX_ITER) | (
+            (self.status == Status.PRECISION_LIMIT) & self.is_stalled()
+        )
+        short = status_if(self.n_iter == 0, Status.MAX_ITER, Status.PRECISION_LIMIT)
+        status = jnp.where((self.status == Status.CONVERGED) & ~within_tol, short, self.status)
+        return status_if(gave_up & within_tol, Status.CONVERGED, status)
