@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxot._batching import select, while_any
 from jaxot._iteration import Iterate, Options, Setting, iterate
 from jaxot._powers import power_of_two
 from jaxot._status import Status
+from jaxot._stopping import Budget
 from jaxot._values import bits_per_unit
 
 Potentials = tuple[jax.Array, jax.Array]
@@ -16,6 +18,7 @@ Potentials = tuple[jax.Array, jax.Array]
 FIRST_SHARPNESS = 16  # the cost's span over reg, at the first stage
 _WARM_UP_SHARPNESS = 400  # below this, stages cost more than they save
 _PROBE_ITERATIONS = 50
+_GAP = 30
 
 
 def potentials(state: Iterate, reg: jax.Array) -> Potentials:
@@ -47,41 +50,79 @@ class Path(NamedTuple):
         return Path(reg, at, slope, 1 + 0.9 * (state.omega - 1))
 
 
-def anneal(
-    setting: Setting,
-    start: Potentials | None,
-    reg: jax.Array,
-    tol: jax.Array,
-    max_iter: jax.Array,
-    options: Options,
-) -> Iterate:
-    """Solve at `reg`. An accelerated cold start at a small reg halves its way down to it.
-
-    Some problems are easy at any reg, so a short direct attempt comes first.
-    """
-    cold = Path.start(setting)
-    if start is not None or not options.accelerate:
-        return iterate(setting, start or cold.at, reg, tol, max_iter, cold.omega, options)
+def ordinary_span(setting: Setting, reg: jax.Array) -> jax.Array:
+    """The span of the costs below the first wide gap. Those above are, in effect, forbidden."""
     span = setting.extent.span
+
+    def widen(state: Any) -> Any:
+        limit = jnp.maximum(_GAP * state[0], _WARM_UP_SHARPNESS * reg)
+        excess = setting.costs.map(lambda cost: cost - setting.extent.lowest)
+        below = excess.map(lambda x: jnp.where(x <= limit, x, 0).max(initial=0))
+        found = jnp.maximum(*below)
+        return found, (found > state[0]) & (found < span)
+
+    sharp = span > _WARM_UP_SHARPNESS * reg
+    return lax.while_loop(lambda state: state[1], widen, (jnp.where(sharp, 0, span), sharp))[0]
+
+
+def _halvings(span: jax.Array, reg: jax.Array) -> jax.Array:
     halvings = jnp.minimum(jnp.ceil(jnp.log2(span / (FIRST_SHARPNESS * reg))), 40)
-    halvings = jnp.where(span > _WARM_UP_SHARPNESS * reg, halvings, 0).astype(jnp.int32)
-    warms_up = (halvings > 0) & (max_iter > 2 * _PROBE_ITERATIONS)
+    return jnp.where(span > _WARM_UP_SHARPNESS * reg, halvings, 0).astype(jnp.int32)
+
+
+def _anneal(
+    setting: Setting, ordinary: jax.Array, reg: jax.Array, budget: Budget, options: Options
+) -> Iterate:
+    """Solve at `reg` from a cold start, in up to three attempts.
+
+    Some problems are easy at any reg, so a short direct attempt comes first. The second halves its
+    way down from the scale of the `ordinary` span. Only if that stalls does a third start from the
+    whole span, because its early stages leave noise of that size in the potentials.
+    """
+    cold, span = Path.start(setting), setting.extent.span
+    second_ends = 1 + _halvings(ordinary, reg)
+    third_ends = second_ends + 1 + _halvings(span, reg)
+    has_stages = (span > _WARM_UP_SHARPNESS * reg) & (budget.max_iter > 2 * _PROBE_ITERATIONS)
 
     def stage(carry: Any) -> Any:
-        index, path, last, done = carry
-        probing, left = index == 0, jnp.maximum(halvings + 1 - index, 0)
-        warming = ~probing & (left > 0)
-        stage_reg = jnp.where(warming, reg * power_of_two(left, reg.dtype), reg)
-        stage_tol = jnp.where(warming, jnp.maximum(tol, stage_reg / span), tol)
-        budget = jnp.where(warming, (max_iter - last.n_iter) >> 2, max_iter - last.n_iter)
-        budget = jnp.where(done, 0, jnp.where(probing & warms_up, _PROBE_ITERATIONS, budget))
-        state = iterate(
-            setting, path.predict(stage_reg), stage_reg, stage_tol, budget, path.omega, options
+        index, path, last, done, stalled = carry
+        probing, third = index == 0, index > second_ends
+        left = jnp.where(
+            probing, 0, jnp.maximum(jnp.where(third, third_ends, second_ends) - index, 0)
         )
-        state = state._replace(n_iter=last.n_iter + state.n_iter)
-        finished = jnp.where(probing, ~warms_up | (state.status == Status.CONVERGED), ~warming)
-        path = select(probing, path, path.extended(state, stage_reg))
-        return index + 1, path, select(done, last, state), done | finished
+        stage_reg, warming = reg * power_of_two(left, reg.dtype), left > 0
+        tentative = ~probing & ~third & (ordinary < span)
+        sits_out = done | (stalled & ~third)
 
-    carry = jnp.int32(0), cold, Iterate.blank(setting), jnp.array(False)
+        remaining = budget.max_iter - last.n_iter
+        max_iter = jnp.where(warming, remaining >> 2, remaining)
+        max_iter = jnp.where(probing & has_stages, _PROBE_ITERATIONS, max_iter)
+        loose = jnp.where(warming, stage_reg / jnp.where(third, span, ordinary), 0)
+        allowed = Budget(
+            jnp.maximum(budget.tol, loose), jnp.where(sits_out, 0, max_iter), tentative
+        )
+        state = iterate(setting, path.predict(stage_reg), stage_reg, allowed, path.omega, options)
+
+        gave_up = (state.status == Status.MAX_ITER) & (state.n_iter < max_iter) & tentative
+        ended = jnp.where(probing, ~has_stages | (state.status == Status.CONVERGED), ~warming)
+        path = select(warming, path.extended(state, stage_reg), cold)
+        last = select(sits_out, last, state._replace(n_iter=last.n_iter + state.n_iter))
+        return index + 1, path, last, done | (ended & ~gave_up & ~sits_out), stalled | gave_up
+
+    carry = jnp.int32(0), cold, Iterate.blank(setting), jnp.array(False), jnp.array(False)
     return while_any(lambda carry: ~carry[3], stage, carry)[2]
+
+
+def solve_from(
+    setting: Setting,
+    start: Potentials | None,
+    ordinary: jax.Array,
+    reg: jax.Array,
+    budget: Budget,
+    options: Options,
+) -> Iterate:
+    """Anneal a cold start if accelerated. Otherwise iterate at `reg` alone."""
+    if start is None and options.accelerate:
+        return _anneal(setting, ordinary, reg, budget, options)
+    cold = Path.start(setting)
+    return iterate(setting, start or cold.at, reg, budget, cold.omega, options)

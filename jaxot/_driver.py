@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._annealing import FIRST_SHARPNESS, Path, anneal, potentials
+from jaxot._annealing import FIRST_SHARPNESS, Path, potentials, solve_from
 from jaxot._batching import batch_max, select, while_any
 from jaxot._coupling import Coupling, Factors
 from jaxot._iteration import Iterate, Options, Setting, iterate
 from jaxot._kernel import Rows
 from jaxot._status import Status, status_if
-from jaxot._stopping import RUNNING
+from jaxot._stopping import RUNNING, Budget
 from jaxot._values import bits_per_unit
 
 _SMALLEST_REG = 1e-4  # of the accuracy: far below what exact arithmetic could need
@@ -57,7 +57,11 @@ def _upper_bound(
     plan = Coupling(setting.pattern, setting.costs, factors).rounded(
         setting.a, setting.b, symmetric=symmetric
     )
-    return Upper(plan.transport_cost(), plan.factors)
+    # The cost of the plan's rank-one parts is a difference, which a huge background leaves coarse.
+    # Allow for that, so that it stays an upper bound.
+    ((p, q),), span = plan.factors.extra, setting.extent.span
+    allowance = 16 * jnp.finfo(reg.dtype).eps * span * (p.sum() * q.sum() + jnp.exp(-span / reg))
+    return Upper(plan.transport_cost() + allowance, plan.factors)
 
 
 def _lower_bound(setting: Setting, state: Iterate, reg: jax.Array, symmetric: bool) -> Lower:
@@ -108,8 +112,8 @@ def adaptive(
         running = best.status == RUNNING
         # Rounding moves about half the error, each unit at a price of up to the span.
         tol = jnp.maximum(2 * reg, accuracy) / span
-        budget = jnp.where(running, max_iter - best.n_iter, 0)
-        state = iterate(setting, path.predict(reg), reg, tol, budget, path.omega, options)
+        budget = Budget(tol, jnp.where(running, max_iter - best.n_iter, 0))
+        state = iterate(setting, path.predict(reg), reg, budget, path.omega, options)
         n_iter = best.n_iter + state.n_iter
         exhausted = (state.status == Status.PRECISION_LIMIT) | (reg < _SMALLEST_REG * accuracy)
         status = status_if(
@@ -157,7 +161,8 @@ def paper(
     largest = jnp.maximum(jnp.abs(setting.extent.lowest), jnp.abs(setting.extent.highest))
     slack = jnp.minimum(accuracy / (8 * largest), 1)
     a, b = ((1 - slack / 8) * x + slack / (8 * len(x)) for x in (setting.a, setting.b))
-    state = anneal(setting._replace(a=a, b=b), None, reg, slack / 2, max_iter, options)
+    budget = Budget(slack / 2, max_iter)
+    state = solve_from(setting._replace(a=a, b=b), None, setting.extent.span, reg, budget, options)
     upper = _upper_bound(setting, state, reg, options.symmetric)
     lower = _lower_bound(setting, state, reg, options.symmetric)
     short = status_if(state.status == Status.MAX_ITER, Status.MAX_ITER, Status.PRECISION_LIMIT)

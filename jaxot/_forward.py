@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxot import _progress
-from jaxot._annealing import Potentials, anneal, potentials
+from jaxot._annealing import Potentials, ordinary_span, potentials, solve_from
 from jaxot._batching import batch_max, select, sharing_kernel
 from jaxot._iteration import Iterate, Options, Setting
 from jaxot._kernel import Rows
 from jaxot._pattern import Pattern
 from jaxot._problem import Problem
 from jaxot._status import Status, status_if
+from jaxot._stopping import Budget
 from jaxot._values import Extent
 
 _LARGEST_TILT = 25
@@ -69,7 +70,8 @@ def _untilted(
 def _run(options: Options, common: Any, own: Any, *, shared: bool) -> tuple[Iterate, Potentials]:
     (pattern, costs, reg), (a, b, rho, start, tol, max_iter) = common, own
     setting = Setting.of(pattern, costs, a, b, rho)
-    state = anneal(setting, start, reg, tol, max_iter, dataclasses.replace(options, shared=shared))
+    ordinary, options = ordinary_span(setting, reg), dataclasses.replace(options, shared=shared)
+    state = solve_from(setting, start, ordinary, reg, Budget(tol, max_iter), options)
     found, extent = potentials(state, reg), setting.extent
     blurred = ~extent.forbids & (extent.span < reg * float(jnp.finfo(reg.dtype).eps) ** 0.25)
     refine = blurred & (state.status == Status.CONVERGED)
@@ -78,14 +80,35 @@ def _run(options: Options, common: Any, own: Any, *, shared: bool) -> tuple[Iter
         lambda: select(refine, _blurred_potentials(setting, state, reg), found),
         lambda: found,
     )
-    # Parts of a plan that barely exchange mass can hold large potentials that cancel in the value.
-    terms = state.rows.weights * found[0], state.cols.weights * found[1]
-    noise = jnp.finfo(reg.dtype).eps * (jnp.abs(terms[0]).sum() + jnp.abs(terms[1]).sum())
-    drowned = noise > 1e-3 * jnp.maximum(jnp.abs(terms[0].sum() + terms[1].sum()), 10 * reg)
+    drowned = _is_drowned(setting, state, found, ordinary, reg, tol)
     status = status_if(
         drowned & (state.status == Status.CONVERGED), Status.PRECISION_LIMIT, state.status
     )
     return state._replace(status=status), found
+
+
+def _is_drowned(
+    setting: Setting,
+    state: Iterate,
+    found: Potentials,
+    ordinary: jax.Array,
+    reg: jax.Array,
+    tol: jax.Array,
+) -> jax.Array:
+    """Parts of a plan that barely exchange mass can hold large potentials that cancel in the value.
+
+    Say whether those magnify the rounding, or the marginal error, beyond the value's own scale.
+    """
+    extent, sides = setting.extent, (state.rows, state.cols)
+    terms = [side.weights * potential for side, potential in zip(sides, found, strict=True)]
+    value = terms[0].sum() + terms[1].sum()
+    noise = jnp.finfo(reg.dtype).eps * (jnp.abs(terms[0]).sum() + jnp.abs(terms[1]).sum())
+    # The value less that of the returned plan. It matters only where costs are far from ordinary.
+    drift = sum((term * (1 - side.ratio)).sum() for term, side in zip(terms, sides, strict=True))
+    scale = ordinary + 10 * reg
+    penalty = jnp.maximum(value + extent.reference - extent.lowest - scale, 0)
+    drifted = (ordinary < extent.span) & (jnp.abs(drift) > 10 * tol * scale + penalty / 2)
+    return drifted | (noise > 1e-3 * jnp.maximum(jnp.abs(value), 10 * reg))
 
 
 def _blurred_potentials(setting: Setting, state: Iterate, reg: jax.Array) -> Potentials:

@@ -15,7 +15,7 @@ from jaxot._kernel import Product, Rows, kernel
 from jaxot._pattern import Pattern
 from jaxot._sides import DRIFT_BITS, LARGEST_FRAME, LOST_BITS, Side
 from jaxot._status import Status, status_if
-from jaxot._stopping import RUNNING, Control
+from jaxot._stopping import RUNNING, Budget, Control
 from jaxot._values import Extent, Values, bits_per_unit
 
 
@@ -178,8 +178,7 @@ def iterate(
     setting: Setting,
     start: tuple[jax.Array, jax.Array],
     reg: jax.Array,
-    tol: jax.Array,
-    max_iter: jax.Array,
+    budget: Budget,
     omega: jax.Array,
     options: Options,
 ) -> Iterate:
@@ -202,6 +201,7 @@ def iterate(
 
         def inner(state: Any) -> Any:
             rows, cols, control, _ = state
+            tol, max_iter = budget.tol, control.last_iteration(budget)
             omega = control.omega(tol, max_iter)
             rows, cols = stage.step(kernels, rows, cols, omega)
             drifted = stage.drifted(rows, cols, DRIFT_BITS)
@@ -232,7 +232,7 @@ def iterate(
     )
     state = rows, rows if options.symmetric else cols, Control.start(omega), ~flat
     rows, cols, control, _ = while_any(lambda state: state[2].status == RUNNING, outer, state)
-    return stage.concluded(rows, cols, control, tol)
+    return stage.concluded(rows, cols, control, budget.tol)
 
 
 def _settled(side: Side) -> Side:

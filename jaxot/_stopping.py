@@ -13,9 +13,15 @@ from jaxot._status import Status, status_if
 
 RUNNING = -1
 _NOISE_ULPS = 200  # an error below this may be rounding alone
-_PATIENCE = 60
+_PATIENCE, _TENTATIVE_PATIENCE = 60, 150
 _WORST_OVER_TOL = 1000
 _OVERTIME = 30
+
+
+class Budget(NamedTuple):
+    tol: jax.Array
+    max_iter: jax.Array
+    tentative: jax.Array | bool = False  # whether to give up on an error that has stopped falling
 
 
 class Control(NamedTuple):
@@ -35,6 +41,10 @@ class Control(NamedTuple):
         return cls(
             zero, jnp.int32(RUNNING), infinite, infinite, zero, zero, Relaxation.start(omega)
         )
+
+    def last_iteration(self, budget: Budget) -> jax.Array:
+        gives_up = budget.tentative & (self.since_best >= _TENTATIVE_PATIENCE)
+        return jnp.where(gives_up, jnp.minimum(self.n_iter + 1, budget.max_iter), budget.max_iter)
 
     def is_stalled(self) -> jax.Array:
         noise = _NOISE_ULPS * jnp.finfo(self.error.dtype).eps

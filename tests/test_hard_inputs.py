@@ -101,6 +101,20 @@ def test_forbidden_pairs_carry_nothing(forbidden, dtype):
     )
 
 
+@pytest.mark.parametrize("share", [0.3, 0.02])
+@pytest.mark.parametrize("background", [1e3, 1e5])
+def test_a_huge_background_that_some_mass_must_pay(background, share):
+    p = problem("cheap")
+    plan = MASK * (1 - share) / MASK.sum()
+    plan[3, 0] = share  # the row that stores nothing
+    C = np.where(MASK, p.C, background)
+    p = p._replace(C=C, background=background, a=plan.sum(1), b=plan.sum(0))
+    for b in (p.b, 0.2 * p.b + 0.8 * np.eye(8)[MASK.sum(0).argmin()]):
+        sol = jaxot.sinkhorn(p.cost(), p.a, b, reg=0.1, tol=1e-8)
+        assert_allclose(sol.value, oracles.sinkhorn(C, p.a, b, 0.1).value, rtol=1e-7)
+        assert sol.n_iter < 2000
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("stranded", [1e-6, 0])
 def test_no_feasible_plan(stranded, dtype):

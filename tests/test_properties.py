@@ -1,4 +1,4 @@
-"""What always holds, on random problems. `--hypothesis-profile campaign` runs 12,000 of them."""
+"""What always holds, on random problems. `--hypothesis-profile campaign` runs 16,000 of them."""
 
 import numpy as np
 import oracles
@@ -38,6 +38,19 @@ def problems(draw, mask=MASK):
     return Problem(background + mask * values, background, *map(weights, mask.shape))
 
 
+@st.composite
+def penalised_problems(draw):
+    """A huge cost stands in for inf, on the background and on some entries. No plan needs them."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    huge = st.sampled_from([1e3, 1e4, 1e6, 1e9, 1e20])
+    background = draw(st.just(1.0) | huge)
+    values = np.where(rng.random(MASK.shape) < 0.2, draw(huge), rng.random(MASK.shape))
+    values[[0, 3], 0] = 0.5
+    C = np.where(MASK, values, background)
+    plan = (C < 2) * rng.random(MASK.shape) ** draw(st.sampled_from([1, 4, 20]))
+    return Problem(C, background, plan.sum(1) / plan.sum(), plan.sum(0) / plan.sum())
+
+
 def assert_close_to_oracle(sol, expected, dtype):
     """A degenerate problem may run out of iterations. Its error then says how far off it is."""
     assert sol.error < 1e-3
@@ -67,6 +80,24 @@ def test_unbalanced_agreement(p, exponent, penalty, dtype):
 def test_symmetric_agreement(p, exponent, dtype):
     sol = jaxot.sinkhorn_symmetric(*p.inputs(dtype)[:2], reg=10**exponent, tol=TOL[dtype])
     assert_close_to_oracle(sol, oracles.sinkhorn(p.C, p.a, p.a, 10**exponent, tol=1e-10), dtype)
+
+
+@given(penalised_problems(), st.floats(-2, 0.5), dtypes)
+def test_a_huge_cost_acts_as_inf_or_the_status_objects(p, exponent, dtype):
+    sol = jaxot.sinkhorn(*p.inputs(dtype), reg=10**exponent)
+    assert sol.converged or p.background > 1e4
+    if sol.converged:
+        expected = oracles.sinkhorn(
+            np.where(p.C < 2, p.C, np.inf), p.a, p.b, 10**exponent, tol=1e-7
+        )
+        assert_allclose(sol.value, expected.value, atol=0.02)
+
+
+@given(penalised_problems(), st.sampled_from([0, 30, 3000]), dtypes)
+def test_the_bracket_holds_beside_a_huge_cost(p, max_iter, dtype):
+    res = jaxot.approx_ot(*p.inputs(dtype), accuracy=0.01, max_iter=max_iter)
+    exact = oracles.optimum(np.minimum(p.C, 1e3), p.a, p.b)
+    assert float(res.lower_bound) - 1e-5 <= exact <= float(res.value) + 1e-5
 
 
 @given(problems(), sharpness, st.integers(0, 20), dtypes)
