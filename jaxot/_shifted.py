@@ -77,7 +77,9 @@ class Diagonals:
             return fold.over_layers(term_at, self.width, _UNROLL)
 
         padded = as_vectors(operands._replace(col=self._pad(operands.col, fold.outside)))
-        return lax.optimization_barrier(with_batch_last(reduce_band)(self.starts, slots, padded))
+        # A stencil has no entries to read once for a whole batch, so transposing would not pay.
+        reduce = reduce_band if self.source is None else with_batch_last(reduce_band)
+        return lax.optimization_barrier(reduce(self.starts, slots, padded))
 
 
 def find_band(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Diagonals | None:

@@ -64,9 +64,11 @@ class Side(NamedTuple):
 
     @property
     def error(self) -> jax.Array:
+        """In L1. It is never below rounding, even where every ratio rounds to 1."""
         # On CPU, abs would join the sum in a library kernel that is several times slower.
         ratio = self.ratio
-        return jnp.where(ratio > 1, self.weights * (ratio - 1), self.weights * (1 - ratio)).sum()
+        total = jnp.where(ratio > 1, self.weights * (ratio - 1), self.weights * (1 - ratio)).sum()
+        return jnp.maximum(total, jnp.finfo(total.dtype).eps / 4)
 
     @property
     def worst_error(self) -> jax.Array:

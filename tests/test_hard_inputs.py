@@ -154,8 +154,8 @@ def test_a_tiny_reg_is_right_or_says_that_it_is_not(kind, reg, dtype):
 
 
 @pytest.mark.parametrize("reg", [0.2, 2e-3])
-def test_a_tol_beyond_the_dtype_stops_early(reg):
-    p = problem()
+@pytest.mark.parametrize("p", [problem(), problem()._replace(a=np.eye(11)[3], b=np.eye(8)[0])])
+def test_a_tol_beyond_the_dtype_stops_early(p, reg):
     with pytest.warns(jaxot.ConvergenceWarning, match="float64"):
         sol = jaxot.sinkhorn(*p.inputs(np.float32), reg=reg, tol=1e-12)
     assert sol.status == Status.PRECISION_LIMIT

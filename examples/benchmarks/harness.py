@@ -1,8 +1,9 @@
 """Timing, test costs and reporting for the benchmarks."""
 
+import functools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from common import photograph
 import jaxot
 
 RADIUS, BACKGROUND = 4, 16.0
+ITERATIONS = 25
 
 
 def timed(function: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -> tuple[float, Any]:
@@ -26,25 +28,39 @@ def timed(function: Callable[[], Any], repeats: int = 5, warm_up: bool = True) -
     return best, result
 
 
-def iteration_time(
-    cost: jaxot.Cost, reg: float, a: Any = None, b: Any = None, iterations: int = 40
-) -> float:
-    """The difference between a long solve and a short one, so that set-up is left out."""
+def in_turns(functions: Sequence[Callable[[], Any]], rounds: int = 5) -> list[float]:
+    """The best time of each function. Taking turns lets a busy machine slow them all alike."""
+    times = [
+        [timed(function, 1, warm_up=not k)[0] for function in functions] for k in range(rounds)
+    ]
+    return list(np.min(times, axis=0))
+
+
+def short_and_long_solves(
+    cost: jaxot.Cost, reg: float, a: Any = None, b: Any = None
+) -> list[Callable[[], None]]:
+    """Two solves that differ by `ITERATIONS`, so that their difference leaves out the set-up."""
     rng = np.random.default_rng(0)
     a, b = (
         jax.device_put(simplex(rng, n) if x is None else x)
         for x, n in zip((a, b), cost.shape, strict=True)
     )
-    solve = jax.jit(
-        lambda cost, a, b, limit: jaxot.sinkhorn(cost, a, b, reg=reg, tol=0, max_iter=limit).n_iter
-    )
-    repeats = int(np.clip(2e7 / cost.nse, 3, 100))
-    (short, few), (long, many) = (
-        timed(lambda n=n: solve(cost, a, b, n), repeats) for n in (5, 5 + iterations)
-    )
-    if many - few < iterations / 2:
-        raise SystemExit(f"The solve ended after {many} iterations, too few to time.")
-    return (long - short) / int(many - few)
+
+    def solve(limit: int) -> None:
+        if _iterations_taken(cost, a, b, reg, limit) != limit:
+            raise SystemExit(f"The solve ended before {limit} iterations, so it cannot be timed.")
+
+    return [functools.partial(solve, limit) for limit in (5, 5 + ITERATIONS)]
+
+
+@jax.jit
+def _iterations_taken(cost: jaxot.Cost, a: Any, b: Any, reg: Any, limit: Any) -> jax.Array:
+    return jaxot.sinkhorn(cost, a, b, reg=reg, tol=0, max_iter=limit).n_iter
+
+
+def iteration_time(cost: jaxot.Cost, reg: float) -> float:
+    short, long = in_turns(short_and_long_solves(cost, reg), int(np.clip(2e7 / cost.nse, 3, 100)))
+    return (long - short) / ITERATIONS
 
 
 def simplex(rng: np.random.Generator, size: int) -> np.ndarray:

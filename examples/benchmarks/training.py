@@ -1,11 +1,12 @@
 """Batches and gradients."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from harness import BACKGROUND, agree, listed, photographs, report, seconds, timed
+from harness import BACKGROUND, agree, in_turns, listed, photographs, report, seconds
 
 import jaxot
 
@@ -23,12 +24,17 @@ def run(plots: Path) -> None:
     one = jax.jit(lambda *inputs: solve(*inputs).value)
     batched = jax.jit(jax.vmap(one, (None, 0, None)))
 
+    def one_by_one(cost: jaxot.Cost, rows: list[jax.Array], b: jax.Array) -> list[jax.Array]:
+        return [one(cost, a, b) for a in rows]
+
     for (name, inputs), target in zip(forms.items(), ("4x", "1x"), strict=True):
         cost, batch, b = jax.device_put(inputs)
-        rows = list(batch)
-        loop, expected = timed(lambda cost=cost, rows=rows, b=b: [one(cost, a, b) for a in rows])
-        together, values = timed(lambda x=(cost, batch, b): batched(*x))
-        agree("vmap", np.abs(values - np.array(expected)).max(), 0, 1e-3 * BACKGROUND)
+        calls = (
+            functools.partial(one_by_one, cost, list(batch), b),
+            functools.partial(batched, cost, batch, b),
+        )
+        agree("vmap", np.abs(calls[1]() - np.array(calls[0]())).max(), 0, 1e-3 * BACKGROUND)
+        loop, together = in_turns(calls, 10)
         report(
             f"`vmap` of 64 on {name}",
             f"{seconds(together)}: {loop / together:.1f}x the loop",
@@ -47,10 +53,8 @@ def run(plots: Path) -> None:
             def loss(*inputs: Any, field: str = field) -> jax.Array:
                 return getattr(solve(*inputs), field)
 
-            alone, both = (
-                timed(lambda f=f, x=inputs: f(*x), 10)[0]
-                for f in (jax.jit(loss), jax.jit(jax.value_and_grad(loss, (1, 2))))
-            )
+            programs = jax.jit(loss), jax.jit(jax.value_and_grad(loss, (1, 2)))
+            alone, both = in_turns([functools.partial(f, *inputs) for f in programs], 10)
             report(
                 f"`value_and_grad` of `{field}`, 256x256 as {name}",
                 f"{both / alone:.2f}x the value",
