@@ -55,13 +55,13 @@ def ordinary_span(setting: Setting, reg: jax.Array) -> jax.Array:
     span = setting.extent.span
 
     def widen(state: Any) -> Any:
-        limit = jnp.maximum(_GAP * state[0], _WARM_UP_SHARPNESS * reg)
+        limit = _GAP * jnp.maximum(state[0], _WARM_UP_SHARPNESS * reg)
         excess = setting.costs.map(lambda cost: cost - setting.extent.lowest)
         below = excess.map(lambda x: jnp.where(x <= limit, x, 0).max(initial=0))
         found = jnp.maximum(*below)
         return found, (found > state[0]) & (found < span)
 
-    sharp = span > _WARM_UP_SHARPNESS * reg
+    sharp = span > _GAP * _WARM_UP_SHARPNESS * reg
     return lax.while_loop(lambda state: state[1], widen, (jnp.where(sharp, 0, span), sharp))[0]
 
 
@@ -95,7 +95,9 @@ def _anneal(
         sits_out = done | (stalled & ~third)
 
         remaining = budget.max_iter - last.n_iter
-        max_iter = jnp.where(warming, remaining >> 2, remaining)
+        max_iter = jnp.where(
+            warming, remaining >> 2, jnp.where(tentative, remaining >> 1, remaining)
+        )
         max_iter = jnp.where(probing & has_stages, _PROBE_ITERATIONS, max_iter)
         loose = jnp.where(warming, stage_reg / jnp.where(third, span, ordinary), 0)
         allowed = Budget(
@@ -103,7 +105,7 @@ def _anneal(
         )
         state = iterate(setting, path.predict(stage_reg), stage_reg, allowed, path.omega, options)
 
-        gave_up = (state.status == Status.MAX_ITER) & (state.n_iter < max_iter) & tentative
+        gave_up = (state.status == Status.MAX_ITER) & tentative
         ended = jnp.where(probing, ~has_stages | (state.status == Status.CONVERGED), ~warming)
         path = select(warming, path.extended(state, stage_reg), cold)
         last = select(sits_out, last, state._replace(n_iter=last.n_iter + state.n_iter))
