@@ -18,7 +18,7 @@ Potentials = tuple[jax.Array, jax.Array]
 FIRST_SHARPNESS = 16  # the cost's span over reg, at the first stage
 _WARM_UP_SHARPNESS = 400  # below this, stages cost more than they save
 _PROBE_ITERATIONS = 50
-_GAP = 30
+_GAP = 30  # the ratio between neighbouring costs that sets the upper ones apart
 
 
 def potentials(state: Iterate, reg: jax.Array) -> Potentials:
@@ -87,9 +87,8 @@ def _anneal(
     def stage(carry: Any) -> Any:
         index, path, last, done, stalled = carry
         probing, third = index == 0, index > second_ends
-        left = jnp.where(
-            probing, 0, jnp.maximum(jnp.where(third, third_ends, second_ends) - index, 0)
-        )
+        ends = jnp.where(probing, 0, jnp.where(third, third_ends, second_ends))
+        left = jnp.maximum(ends - index, 0)
         stage_reg, warming = reg * power_of_two(left, reg.dtype), left > 0
         tentative = ~probing & ~third & (ordinary < span)
         sits_out = done | (stalled & ~third)

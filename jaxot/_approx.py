@@ -42,7 +42,7 @@ class ApproxResult(Outcome):
     and the plan for the cost. Any other derivative is NaN or an error.
 
     Attributes:
-        value: The cost of `plan`.
+        value: The cost of `plan`, rounded up.
         lower_bound: `a @ f + b @ g`.
         plan: A plan with marginals `a` and `b`.
         f: Row potentials with `f[i] + g[j] <= C[i, j]`.

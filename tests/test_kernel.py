@@ -1,6 +1,7 @@
 """Each layout's product and c-transform against dense arithmetic, without the cost of a solver."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -29,9 +30,9 @@ def masks():
 @jax.jit
 def operations(cost, frames, x, g):
     rows = Rows.of(cost._pattern, Values(cost.values, cost.background))
-    return [
-        kernel(rows, frames, x, storage=storage)(x) for storage in ("none", "own")
-    ], rows.c_transform(g)
+    once, stored = (kernel(rows, frames, x, storage=storage) for storage in ("none", "own"))
+    batched = jax.vmap(stored)(jnp.stack([jnp.abs(x), x]))[1]
+    return [once(x), stored(x), batched], rows.c_transform(g)
 
 
 @pytest.mark.parametrize("spread", [0, 400])
