@@ -52,17 +52,18 @@ class Path(NamedTuple):
 
 def ordinary_span(setting: Setting, reg: jax.Array) -> jax.Array:
     """The span of the costs below the first wide gap. Those above are, in effect, forbidden."""
-    span = setting.extent.span
+    span, near = setting.extent.span, _WARM_UP_SHARPNESS * reg
 
     def widen(state: Any) -> Any:
-        limit = _GAP * jnp.maximum(state[0], _WARM_UP_SHARPNESS * reg)
+        # With one cost alone below it, a gap may just be the step between integers. Ask for more.
+        limit = jnp.maximum(_GAP * jnp.where(state[0] == 0, near, state[0]), near)
         excess = setting.costs.map(lambda cost: cost - setting.extent.lowest)
         below = excess.map(lambda x: jnp.where(x <= limit, x, 0).max(initial=0))
         found = jnp.maximum(*below)
         return found, (found > state[0]) & (found < span)
 
-    sharp = span > _GAP * _WARM_UP_SHARPNESS * reg
-    return lax.while_loop(lambda state: state[1], widen, (jnp.where(sharp, 0, span), sharp))[0]
+    sharp = span > near
+    return lax.while_loop(lambda state: state[1], widen, (jnp.where(sharp, -1, span), sharp))[0]
 
 
 def _halvings(span: jax.Array, reg: jax.Array) -> jax.Array:

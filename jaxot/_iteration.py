@@ -13,6 +13,7 @@ from jaxot import _progress
 from jaxot._batching import batch_max, select, while_any
 from jaxot._kernel import Product, Rows, kernel
 from jaxot._pattern import Pattern
+from jaxot._relaxation import Relaxation
 from jaxot._sides import DRIFT_BITS, LARGEST_FRAME, LOST_BITS, Side
 from jaxot._status import Status, status_if
 from jaxot._stopping import RUNNING, Budget, Control
@@ -93,13 +94,20 @@ class _Stage:
     ) -> tuple[Side, Side]:
         a, b = self.setting.a, self.setting.b
         if self.options.symmetric:
-            rows = rows.halfway(omega > 0).tilted(a, self.softness)
+            rows = rows.halfway(omega).tilted(a, self.softness)
             rows = rows.measured(kernels[0](rows.vector))
             rows = _with_unit_mass(rows, rows)[0]
             return rows, rows
         cols = cols.relaxed(omega).tilted(b, self.softness)
         rows = rows.measured(kernels[0](cols.vector)).relaxed(omega).tilted(a, self.softness)
         return rows, cols.measured(kernels[1](rows.vector))
+
+    def relaxation(self, control: Control, error: jax.Array) -> Relaxation:
+        if not self.options.accelerate:
+            return control.relaxation
+        if self.options.symmetric:
+            return control.relaxation.cycled(control.n_iter)
+        return control.relaxation.observe(error)
 
     def reframed(self, rows: Side, cols: Side, lost: jax.Array) -> tuple[Side, Side]:
         a, b = self.setting.a, self.setting.b
@@ -192,7 +200,6 @@ def iterate(
     energies = Rows.both_ways(setting.pattern, setting.costs.energies(extent.reference, bits))
     softness = None if setting.rho is None else reg / (setting.rho + reg)
     stage = _Stage(setting, energies, bits, flat, softness, options)
-    adapt = options.accelerate and not options.symmetric
 
     def outer(state: Any) -> Any:
         rows, cols, control, lost = state
@@ -208,7 +215,8 @@ def iterate(
             # An update leaves the rows about omega - 1 times the columns' error, so none if plain.
             # A symmetric plan has the error twice, and a margin for the check of its transpose.
             error = cols.error * (2.2 if options.symmetric else jnp.maximum(omega, 1))
-            control = control.advanced(cols, error, (omega <= 1) & ~drifted, tol, max_iter, adapt)
+            final, relaxation = (omega <= 1) & ~drifted, stage.relaxation(control, error)
+            control = control.advanced(cols, error, final, tol, max_iter, relaxation)
             if options.progress:
                 _progress.tick(control.n_iter, control.error, reg)
             running = control.status == RUNNING

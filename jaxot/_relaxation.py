@@ -9,6 +9,7 @@ _LARGEST = 1.97
 _FARTHEST_DOWN = 100  # keeps the scalings in range
 _TRANSIENT = 2  # iterations after a change of factor that say nothing about the rate
 _FAST_ENOUGH = 0.3
+_PLAIN_HALF_STEPS = 48
 
 
 def relaxed_factor(ratio: jax.Array, omega: jax.Array) -> jax.Array:
@@ -35,6 +36,16 @@ class Relaxation(NamedTuple):
     @classmethod
     def start(cls, omega: jax.Array) -> "Relaxation":
         return cls(omega, jnp.zeros_like(omega), jnp.ones_like(omega))
+
+    def cycled(self, n_iter: jax.Array) -> "Relaxation":
+        """For half steps, whose error shrinks by `1 - omega * mu` for each mu in (0, 1].
+
+        The product over a cycle stays below 1, and is 5.6 times as fast as plain at a small mu.
+        """
+        length = jnp.where(n_iter % 16 == 0, 60, jnp.where(n_iter % 4 == 0, 6, 1))
+        return self._replace(
+            omega=jnp.where(n_iter < _PLAIN_HALF_STEPS, 1, length).astype(self.omega.dtype)
+        )
 
     def observe(self, error: jax.Array) -> "Relaxation":
         """Move towards the factor that Young's theory of SOR finds best for the observed rate."""

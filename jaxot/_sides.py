@@ -14,6 +14,7 @@ from jaxot._values import FORBIDDEN_ENERGY
 LARGEST_FRAME = 2**26
 DRIFT_BITS = 20  # scalings beyond this are absorbed into the frame
 LOST_BITS = 36  # beyond this, the product behind them may have left the float range
+_LONGEST_STRIDE = 0.2  # within this, a step acts nearly linearly
 
 
 class Side(NamedTuple):
@@ -88,9 +89,10 @@ class Side(NamedTuple):
     def relaxed(self, omega: jax.Array) -> "Side":
         return self.rescaled(relaxed_factor(self.ratio, omega))
 
-    def halfway(self, moves: jax.Array) -> "Side":
-        """Half a plain step, for a side that is its own partner. A whole one would oscillate."""
-        return self.rescaled(jnp.where(moves, lax.rsqrt(self.ratio), 1))
+    def halfway(self, omega: jax.Array) -> "Side":
+        """`omega` half steps, for a side that is its own partner. Whole ones would oscillate."""
+        further = jnp.clip((omega - 1) * (1 - self.ratio) / 2, -_LONGEST_STRIDE, _LONGEST_STRIDE)
+        return self.rescaled(jnp.where(omega > 0, lax.rsqrt(self.ratio) * (1 + further), 1))
 
     def tilted(self, weights: jax.Array, softness: jax.Array | None) -> "Side":
         """Reweight by `2 ** (-softness * bits)`, with `softness = reg / (rho + reg)`.

@@ -3,6 +3,7 @@
 import enum
 import sys
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,11 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     INVALID_INPUT = 4
     TOO_FEW_NEIGHBORS = 5
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        # Python 3.13 does not look up an array, such as a result's `status`, by equality.
+        return next((member for member in cls if member == value), None)
 
     @property
     def advice(self) -> str:

@@ -63,7 +63,7 @@ class Control(NamedTuple):
         final: jax.Array,
         tol: jax.Array,
         max_iter: jax.Array,
-        adapt: bool,
+        relaxation: Relaxation,
     ) -> "Control":
         n_iter = jnp.minimum(self.n_iter + 1, max_iter)
         # A light point hides in the error, but its potential is still a gradient. So go on for a
@@ -83,7 +83,7 @@ class Control(NamedTuple):
             jnp.where(improved, error, self.best_error),
             jnp.where(improved, 0, self.since_best + 1),
             jnp.where(error <= tol, self.overtime + 1, self.overtime),
-            self.relaxation.observe(error) if adapt else self.relaxation,
+            relaxation,
         )
         return select(self.status == RUNNING, following, self)
 

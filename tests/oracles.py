@@ -76,8 +76,8 @@ def optimum(C, a, b):
     n, m = C.shape
     sums = scipy.sparse.vstack(
         [
-            scipy.sparse.kron(np.eye(n), np.ones((1, m))),
-            scipy.sparse.kron(np.ones((1, n)), np.eye(m)),
+            scipy.sparse.kron(scipy.sparse.eye_array(n), np.ones((1, m))),
+            scipy.sparse.kron(np.ones((1, n)), scipy.sparse.eye_array(m)),
         ]
     )
     options = {

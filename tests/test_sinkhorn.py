@@ -167,3 +167,17 @@ def test_progress_shows_a_bar_and_leaves_no_trace_when_off(capsys):
     quiet = jax.make_jaxpr(lambda a: jaxot.sinkhorn(cost, a, b, reg=0.05))(a)
     assert not quiet.effects
     assert "callback" not in str(quiet)
+
+
+def test_the_symmetric_solver_is_accelerated_where_points_would_rather_swap():
+    p = problem(symmetric=True)
+    i, j = np.argwhere(np.triu(p.mask, 1))[0]
+    p.C[:] = 1
+    p.C[i, j] = p.C[j, i] = 0
+    a = np.full(10, 0.1) + 2e-3 * (np.eye(10)[i] - np.eye(10)[j])
+    fast, plain = (
+        jaxot.sinkhorn_symmetric(p.cost(), a, reg=0.02, tol=1e-6, accelerate=accelerate)
+        for accelerate in (True, False)
+    )
+    assert_allclose(fast.value, oracles.sinkhorn(p.C, a, a, 0.02).value, atol=1e-6)
+    assert 3 * fast.n_iter < plain.n_iter
