@@ -14,7 +14,8 @@ Slots = Any
 Term = Callable[..., jax.Array]
 
 _MOST_LAYERS = 256
-_FEWEST_SLOTS = 2**10
+_FEWEST_FOLDED = 2**10
+_FEWEST_MAPPED = 2**22  # a loop that writes layers runs on one core, so it must save much memory
 
 
 def static() -> Any:
@@ -105,13 +106,13 @@ def layer(x: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
 
 
-def worth_a_loop(stack: jax.Array) -> bool:
+def worth_a_loop(stack: jax.Array, fewest_slots: int = _FEWEST_FOLDED) -> bool:
     """Whether to go a layer at a time, which saves memory but takes longer to compile."""
-    return len(stack) <= _MOST_LAYERS and stack.size > _FEWEST_SLOTS
+    return len(stack) <= _MOST_LAYERS and stack.size > fewest_slots
 
 
 def map_layers(function: Term, *stacks: jax.Array) -> jax.Array:
-    if worth_a_loop(stacks[0]):
+    if worth_a_loop(stacks[0], _FEWEST_MAPPED):
         return lax.map(lambda layers: function(*layers), stacks)
     return jax.vmap(function)(*stacks)
 

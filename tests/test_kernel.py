@@ -38,7 +38,8 @@ def operations(cost, frames, x, g):
 @pytest.mark.parametrize("spread", [0, 400])
 @pytest.mark.parametrize(("low", "high"), [(0, 20), (20, 500), (0, 500)])
 @pytest.mark.parametrize("name", masks())
-def test_product_and_c_transform(name, low, high, spread):
+def test_product_and_c_transform(name, low, high, spread, monkeypatch):
+    monkeypatch.setattr("jaxot._layout._FEWEST_MAPPED", 0)  # lay out as the largest costs do
     (mask, layout), rng = masks()[name], np.random.default_rng(1)
     energy = np.where(mask, rng.uniform(low, high, mask.shape), 20).astype(np.float32)
 
