@@ -7,6 +7,7 @@ not dear, and start the total there: nothing that is subtracted then exceeds the
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxot._layout import Fold, Layout, Operands, Slots, Term, take, top_k
@@ -20,8 +21,11 @@ def _ranks(order: jax.Array, size: int) -> jax.Array:
     count = len(order)
     members, places = lax.sort_key_val(order, jnp.arange(count, dtype=jnp.int32))
     columns = jnp.arange(size, dtype=jnp.int32)
-    found = jnp.minimum(jnp.searchsorted(members, columns).astype(jnp.int32), count - 1)
-    return jnp.where(take(members, found) == columns, take(places, found), count)
+    found = jnp.searchsorted(members, columns, method="scan_unrolled")
+    found = jnp.minimum(found.astype(jnp.int32), count - 1)
+    ranks = jnp.where(take(members, found) == columns, take(places, found), count)
+    # Every entry reads this table at random, and a narrow one stays in the cache.
+    return ranks.astype(np.min_scalar_type(count))
 
 
 def first_free(
@@ -39,7 +43,7 @@ def first_free(
         def masked(
             value: jax.Array, start: jax.Array, rank: jax.Array, level: jax.Array
         ) -> jax.Array:
-            return jnp.where(value > level, term(rank - start), 0)
+            return jnp.where(value > level, term(rank.astype(jnp.int32) - start), 0)
 
         return layout.reduce(
             Fold(masked, (count,)), (values,), Operands((start,), (rank,), (background,))
@@ -82,7 +86,8 @@ def exact_product(
     """The product of `kernel`, with an error of about one ulp for each entry of a row."""
     row_frame, col_frame = frames
     mantissa, level = split(x, col_frame)
-    score = level.astype(jnp.float32)
+    # Only floats have a fast top_k on CPU. Positive ones sort as their bits do, so none is rounded.
+    score = lax.bitcast_convert_type(level - 2 * ZERO_EXPONENT, jnp.float32)
     order, rank, first = first_free(layout, energies, background, score, len(row_frame))
 
     top_level = take(level, order)
@@ -91,12 +96,14 @@ def exact_product(
     )
     is_last = jnp.arange(len(order)) == len(order) - 1
     tails = _tail_sums(take(mantissa, order) + jnp.where(is_last, unranked.sum(), 0), top_level)
+    # Columns of one level are counted together, so that an entry need not look up its rank.
+    tails = take(tails, jnp.searchsorted(-top_level, -top_level))
     first_level = top_level.at[first].get(mode="fill", fill_value=ZERO_EXPONENT)
     shared = gibbs(row_frame + first_level, background) * tails.at[first].get(mode="clip")
 
     def term(*arguments: jax.Array) -> jax.Array:
-        energy, *factor, frame, first, mantissa, level, rank, background, common = arguments
-        counted = (energy <= background) | (rank >= first)
+        energy, *factor, frame, first_level, mantissa, level, background, common = arguments
+        counted = (energy <= background) | (level <= first_level)
         own = factor[0] if factor else 1
         multiplier = jnp.where(counted, excess(energy, background, own, common), own)
         base = jnp.where(counted, jnp.minimum(energy, background), energy)
@@ -104,5 +111,5 @@ def exact_product(
 
     slots = (energies,) if factors is None else (energies, factors[0])
     common = jnp.ones((), x.dtype) if factors is None else factors[1]
-    operands = Operands((row_frame, first), (mantissa, level, rank), (background, common))
-    return common * shared + layout.reduce(Fold(term, (0, ZERO_EXPONENT, 0)), slots, operands)
+    operands = Operands((row_frame, first_level), (mantissa, level), (background, common))
+    return common * shared + layout.reduce(Fold(term, (0, ZERO_EXPONENT)), slots, operands)

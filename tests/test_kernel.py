@@ -61,3 +61,13 @@ def test_product_and_c_transform(name, low, high, spread, monkeypatch):
     for product in products:
         assert (np.abs(product - K @ x) <= 3e-5 * (K @ np.abs(x))).all()
     assert_allclose(transform, (energy - g).min(1), rtol=1e-6)
+
+
+def test_columns_are_ranked_exactly_in_frames_that_float32_would_round():
+    cost = jaxot.SparseCost.from_entries(
+        [0, 0, 0], [1, 2, 3], np.full(3, 500, np.float32), shape=(1, 4), background=20
+    )
+    x, shift = np.float32([1.1, 1.3, 1.7, 1.9]), 2**27
+    frames = np.int32([27 - shift]), np.int32([-3, 7, 7, 7]) + shift
+    products, _ = operations(cost, frames, x, x)
+    assert_allclose(products, 2.0 ** (27 - 3 - 20) * x[0], rtol=3e-7)
