@@ -24,7 +24,8 @@ from jaxot._layout import (
     worth_a_loop,
 )
 
-_UNROLL, _BATCH_UNROLL = 4, 9
+# More gathers to a pass are slower once the vector outgrows the cache.
+_UNROLL, _BATCH_UNROLL = 2, 9
 _WIDTH_CANDIDATES = 256
 
 
