@@ -1,12 +1,12 @@
 """Differentiable optimal transport for costs of one background value plus sparse exceptions."""
 
 from jaxot import costs, treewidth
-from jaxot._approx import ApproxResult, approx_ot, approx_ot_symmetric
-from jaxot._cost import Cost, GridCost, SparseCost
-from jaxot._divergence import DivergenceResult, sinkhorn_divergence
-from jaxot._plan import Plan, round_plan
-from jaxot._sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
-from jaxot._status import ConvergenceWarning, Status
+from jaxot._base.status import ConvergenceWarning, Status
+from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
+from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
+from jaxot._solvers.plan import Plan, round_plan
+from jaxot._solvers.sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
+from jaxot.costs._cost import Cost, GridCost, SparseCost
 
 __version__ = "0.1.0"
 

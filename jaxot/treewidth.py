@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import linalg
 
-from jaxot import _checks as checks
-from jaxot import _formats as formats
-from jaxot._checks import MAX_ENTRIES
-from jaxot._cost import Cost, check_cost
+from jaxot._base import checks
+from jaxot._base.checks import MAX_ENTRIES
+from jaxot.costs import _formats as formats
+from jaxot.costs._cost import Cost, check_cost
 
 __all__ = ["Estimate", "KernelFactor", "estimate", "kernel_factor"]
 

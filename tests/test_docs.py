@@ -18,8 +18,8 @@ PAGES = [
     if BLOCK.search(page.read_text())
 ]
 MODULES = [
-    importlib.import_module(f"jaxot.{module.name}")
-    for module in pkgutil.iter_modules(jaxot.__path__)
+    importlib.import_module(module.name)
+    for module in pkgutil.walk_packages(jaxot.__path__, "jaxot.")
 ]
 DOCTESTS = [
     test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples

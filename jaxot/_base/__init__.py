@@ -1,0 +1,1 @@
+"""Checks, statuses, and rules for jit, vmap and derivatives."""

@@ -1,0 +1,119 @@
+"""How a solve ended, and what to do about it."""
+
+import enum
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve on concrete inputs stopped short of `tol` or `accuracy`."""
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. A result's `status` is an integer array that compares with these.
+
+    Attributes:
+        CONVERGED: The result meets `tol` or `accuracy`, and is finite.
+        MAX_ITER: The iterations ran out. The reported error or bracket still holds.
+        PRECISION_LIMIT: The dtype cannot resolve what was asked for.
+        INFEASIBLE: The forbidden pairs leave no plan with these marginals.
+        INVALID_INPUT: A traced input is one that raises when concrete. The value is NaN.
+        TOO_FEW_NEIGHBORS: `costs.points` ran out of room under tracing. The value is NaN.
+
+    Examples:
+        >>> import jaxot
+        >>> "float64" in jaxot.Status.PRECISION_LIMIT.advice
+        True
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    PRECISION_LIMIT = 2
+    INFEASIBLE = 3
+    INVALID_INPUT = 4
+    TOO_FEW_NEIGHBORS = 5
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        # Python 3.13 does not look up an array, such as a result's `status`, by equality.
+        return next((member for member in cls if member == value), None)
+
+    @property
+    def advice(self) -> str:
+        """What happened and what to try next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The result meets its tolerance.",
+    Status.MAX_ITER: (
+        "The iterations ran out. Raise max_iter, or ask for less with a larger reg, tol or "
+        "accuracy. If the cost forbids pairs (inf), there may be no feasible plan."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The dtype cannot resolve this tol, accuracy or reg. Raise it, or pass float64 inputs "
+        "after jax.config.update('jax_enable_x64', True). A huge cost that is meant to forbid "
+        "pairs uses up digits too: make it inf."
+    ),
+    Status.INFEASIBLE: (
+        "There is no feasible plan: the forbidden pairs (inf) cut some mass off from every place "
+        "with room for it. Use a finite background, allow more pairs, or pass unbalanced=rho."
+    ),
+    Status.INVALID_INPUT: (
+        "An input is invalid. Check for NaN, negative or all-zero weights, unequal totals, "
+        "reg <= 0 and repeated or out-of-range pairs. The same call on concrete inputs, outside "
+        "jit, vmap and grad, raises an error that names the argument."
+    ),
+    Status.TOO_FEW_NEIGHBORS: (
+        "A point has more neighbours within radius than max_neighbors. Raise max_neighbors to "
+        "cost.neighbors_needed or more, or lower radius."
+    ),
+}
+
+
+class Outcome:
+    """What every result has."""
+
+    status: jax.Array
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+
+def status_if(
+    condition: jax.Array | bool, status: Status, otherwise: jax.Array | int = 0
+) -> jax.Array:
+    """`status` where `condition` holds, else `otherwise`, as int32."""
+    return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
+
+
+def _caller_level() -> int:
+    """The stack level of the first frame outside jaxot, as seen from `report`."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "jaxot":
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def report(
+    solver: str, status: jax.Array, inputs: object, shortfall: str, **figures: jax.Array
+) -> None:
+    """Warn or raise about a concrete `status`. `shortfall` is a template for the `figures`."""
+    if isinstance(status, jax.core.Tracer):
+        return
+    outcome = Status(int(status))
+    if outcome >= Status.INVALID_INPUT:
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
+            raise ValueError(f"{solver}: {outcome.advice}")
+    elif outcome != Status.CONVERGED:
+        # An eager jax.grad leaves the status concrete, but may trace the figures.
+        traced = any(isinstance(figure, jax.core.Tracer) for figure in figures.values())
+        detail = "" if traced else shortfall.format(**{k: v.item() for k, v in figures.items()})
+        message = f"{solver} did not converge ({outcome.name}{detail}). {outcome.advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=_caller_level())

@@ -1,0 +1,1 @@
+"""The linear solve and the custom rules."""

@@ -1,0 +1,1 @@
+"""The problem, the step, the loop and the driver."""

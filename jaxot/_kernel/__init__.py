@@ -1,0 +1,1 @@
+"""Products and c-transforms."""

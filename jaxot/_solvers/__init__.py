@@ -1,0 +1,1 @@
+"""The public solvers and their plans."""

@@ -1,0 +1,83 @@
+"""Checks on the entries that a cost is built from."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base import checks
+from jaxot._base.checks import AnyArray
+from jaxot._base.status import Status, status_if
+
+
+def check_shape(shape: Any) -> tuple[int, int]:
+    if not isinstance(shape, tuple | list) or len(shape) != 2:
+        raise ValueError(f"shape must be a pair (n, m), but is {shape!r}.")
+    n, m = (checks.count("each side of shape", size, least=1) for size in shape)
+    if n + m > checks.MAX_INDEX:
+        raise ValueError(f"shape {shape} has more points than int32 can index. Split the problem.")
+    return n, m
+
+
+def check_indices(name: str, indices: Any) -> AnyArray:
+    array = checks.as_array(name, indices)
+    if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(f"{name} must hold integers, but has dtype {array.dtype}.")
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} must be a vector, but has shape {array.shape}. Batch with jax.vmap."
+        )
+    return array
+
+
+def check_values(name: str, values: Any, background: Any, nse: int) -> tuple[AnyArray, AnyArray]:
+    values = checks.real_array(name, values)
+    if values.shape != (nse,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but there are {nse} entries. Pass one value for "
+            "each, and batch with jax.vmap."
+        )
+    checks.within_budget("The cost has", nse, checks.MAX_INDEX, "Store fewer pairs")
+    _check_costs(name, values)
+    # JAX may alias a NumPy buffer, which its owner is free to overwrite.
+    held = values.copy() if isinstance(values, np.ndarray) else values
+    return held, check_background(background, checks.working_dtype(values))
+
+
+def check_background(background: Any, dtype: np.dtype) -> jax.Array:
+    level = checks.scalar("background", background, dtype)
+    _check_costs("background", level)
+    return checks.to_device(level)
+
+
+def _check_costs(name: str, costs: AnyArray) -> None:
+    host = checks.on_host(costs)
+    if host is not None and not (host > -np.inf).all():
+        raise ValueError(f"{name} contains NaN or -inf. Costs are finite, or inf to forbid a pair.")
+
+
+def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> None:
+    keys = rows.astype(np.int64) * width + cols.astype(np.int64)
+    keys.sort()
+    repeats = keys[1:][keys[1:] == keys[:-1]]
+    if len(repeats):
+        raise ValueError(
+            f"{name}: the pair {divmod(int(repeats[0]), width)} is repeated. Store each pair once: "
+            "drop the duplicates, or call sum_duplicates() if they are meant to add."
+        )
+
+
+@jax.jit(static_argnames="shape")
+def screen_traced(
+    rows: jax.Array, cols: jax.Array, padding: jax.Array, shape: tuple[int, int]
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Turn bad pairs into padding, and say whether there were any."""
+    rows, cols = rows.astype(int), cols.astype(int)
+    inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
+    rows = jnp.where(inside, rows, shape[0]).astype(jnp.int32)
+    cols = jnp.where(inside, cols, shape[1]).astype(jnp.int32)
+    i, j = lax.sort((rows, cols), num_keys=2)
+    repeated = (i[1:] == i[:-1]) & (j[1:] == j[:-1]) & (i[1:] < shape[0])
+    return rows, cols, status_if(repeated.any() | (~inside & ~padding).any(), Status.INVALID_INPUT)

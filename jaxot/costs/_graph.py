@@ -1,0 +1,111 @@
+"""Truncated shortest paths."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from jaxot._base import checks
+from jaxot._base.checks import MAX_ENTRIES
+from jaxot.costs import _formats as formats
+from jaxot.costs._cost import SparseCost, from_entries
+from jaxot.costs._sizing import refuse_by_sample
+
+_TABLE_CELLS = 2**19
+
+
+def graph(
+    adjacency: Any,
+    *,
+    radius: float,
+    p: float = 1,
+    directed: bool = False,
+    max_entries: int = MAX_ENTRIES,
+) -> SparseCost:
+    """`min(shortest path, radius) ** p` between the nodes of a graph, in time that follows `nse`.
+
+    Args:
+        adjacency: A square, concrete matrix of link lengths; ones count hops. In a sparse matrix
+            a stored zero is a link of length zero. In a dense one, zero means no link. Of
+            parallel links the shortest counts.
+        radius: Where the distance is truncated. Nodes with no path between them are that far.
+        p: The power of the distance.
+        directed: Whether `adjacency[i, j]` leads only from i to j.
+        max_entries: The most entries to accept.
+
+    Examples:
+        >>> import jaxot, scipy.sparse
+        >>> path = scipy.sparse.eye(4, k=1)
+        >>> print(jaxot.costs.graph(path, radius=2).todense()[0])
+        [0. 1. 2. 2.]
+    """
+    radius, p = checks.length("radius", radius), checks.length("p", p)
+    links, dtype = _read_links(adjacency, checks.flag("directed", directed), radius)
+    n, remedy = links.shape[0], "Use a smaller radius"
+
+    def row_lengths(sources: np.ndarray) -> np.ndarray:
+        return np.array(
+            [
+                np.count_nonzero(csgraph.dijkstra(links, indices=i, limit=radius) < radius)
+                for i in sources
+            ]
+        )
+
+    refuse_by_sample("This graph cost has", (n, n), row_lengths, max_entries, remedy)
+    parts, total = [], 0
+    for rows, cols, lengths in _paths(links, np.arange(n, dtype=np.int32), np.arange(n), radius):
+        total += len(rows)
+        checks.within_budget("This graph cost has at least", total, max_entries, remedy)
+        parts.append((rows, cols, (lengths**p).astype(dtype)))
+    rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
+    return from_entries("adjacency", formats.Entries(rows, cols, values, (n, n)), radius**p)
+
+
+def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.dtype]:
+    """The links that can matter, once each, as a directed graph."""
+    entries = formats.read_matrix("adjacency", adjacency)
+    n, lengths = entries.shape[0], checks.on_host(entries.values)
+    if entries.shape != (n, n) or not n:
+        raise ValueError(f"adjacency must be square and not empty, but has shape {entries.shape}.")
+    if lengths is None:
+        raise TypeError(
+            "adjacency is traced, but its lengths decide the pattern. Build the cost outside jit."
+        )
+    if np.isnan(lengths).any():
+        raise ValueError("adjacency contains NaN lengths. Remove those links.")
+    if (lengths < 0).any():
+        raise ValueError(
+            f"adjacency has a negative length, {lengths.min()}. Lengths must be 0 or more."
+        )
+    tails, heads = np.asarray(entries.rows, np.int32), np.asarray(entries.cols, np.int32)
+    if not directed:
+        tails, heads, lengths = np.r_[tails, heads], np.r_[heads, tails], np.r_[lengths, lengths]
+    short = np.argsort(lengths)[: np.count_nonzero(lengths < radius)]
+    keep = short[np.unique(tails[short].astype(np.int64) * n + heads[short], return_index=True)[1]]
+    links = scipy.sparse.csr_array(
+        (lengths[keep].astype(np.float64), (tails[keep], heads[keep])), (n, n)
+    )
+    return links, checks.working_dtype(entries.values)
+
+
+def _paths(
+    links: Any, nodes: np.ndarray, sources: np.ndarray, radius: float
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """The (source, target, length) of every short path, in the order of the sources.
+
+    SciPy's Dijkstra fills a table of sources by nodes. Halving the sources, and keeping only the
+    nodes that each half can reach, makes those tables small.
+    """
+    if len(sources) == 1 or len(sources) * len(nodes) <= _TABLE_CELLS:
+        table = csgraph.dijkstra(links, indices=sources, limit=radius)
+        found = np.flatnonzero(table < radius)
+        source, target = np.divmod(found, len(nodes))
+        yield nodes[sources[source]], nodes[target], table.ravel()[found]
+        return
+    for half in np.array_split(sources, 2):
+        near = np.flatnonzero(
+            csgraph.dijkstra(links, indices=half, limit=radius, min_only=True) < radius
+        )
+        yield from _paths(links[near][:, near], nodes[near], np.searchsorted(near, half), radius)
