@@ -21,7 +21,7 @@ def is_traced(*trees: Any) -> bool:
 
 def on_host(x: Any) -> np.ndarray | None:
     """`x` as a NumPy array, or None if it is traced or lives partly in another process."""
-    if is_traced(x) or not getattr(x, "is_fully_addressable", True):
+    if x is None or is_traced(x) or not getattr(x, "is_fully_addressable", True):
         return None
     host = np.asarray(x)
     return host.astype(np.float32) if is_float(host) and host.dtype.itemsize < 4 else host
@@ -30,7 +30,8 @@ def on_host(x: Any) -> np.ndarray | None:
 def to_device(tree: Any) -> Any:
     """Device arrays that stay concrete even while a `jit` is tracing."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, tree)
+        # jnp.asarray would compile a copy for each new shape.
+        return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
 
 
 def is_float(x: AnyArray) -> bool:
@@ -42,55 +43,61 @@ def default_float() -> np.dtype:
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
-    """The widest float among `arrays`, and at least float32."""
-    wide = any(x.dtype.itemsize > 4 for x in arrays) or not arrays
+    """The widest float among `arrays`, and at least float32. Integers ask for the default."""
+    wide = any(x.dtype.itemsize > 4 or not is_float(x) for x in arrays) or not arrays
     return default_float() if wide else np.dtype(np.float32)
 
 
-def as_array(name: str, x: Any) -> AnyArray:
-    if isinstance(x, jax.Array):
-        return x
-    if is_traced(x):
-        return jnp.asarray(x)
-    if np.ma.is_masked(x):
+def as_array(name: str, x: Any, *, may_have_gaps: bool = False) -> AnyArray:
+    """`x` as an array of real numbers, not yet narrowed. Missing values, if allowed, are NaN."""
+    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
         raise TypeError(f"{name} is a masked array. Say what the masked entries mean: .filled().")
     try:
-        return np.asarray(x)
+        array = x if isinstance(x, jax.Array) else (jnp if is_traced(x) else np).asarray(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Pass a rectangular array.") from error
+    gaps = np.asarray(x.isna() if hasattr(x, "isna") else False)
+    if array.dtype == object:  # as pandas gives for nullable or mixed columns
+        gaps = gaps | np.reshape([type(v).__name__ == "NAType" for v in array.ravel()], array.shape)
+        array = np.array(np.where(gaps, np.nan, array).tolist())
+    if gaps.any() and not may_have_gaps:
+        raise ValueError(f"{name} contains NaN or NA, a missing value. Use fillna() or dropna().")
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Pass real numbers, such as its absolute values.")
+    if not is_float(array) and array.dtype.kind not in "biu":
+        raise TypeError(f"{name} must hold real numbers, but is a {type(x).__name__}.")
+    return array
 
 
 def real_array(name: str, x: Any) -> AnyArray:
     """`x` as floats. Integers and booleans become the default float."""
     array = as_array(name, x)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Pass real numbers, such as its absolute values.")
-    if is_float(array):
-        return cast(
-            array, jax.dtypes.canonicalize_dtype(np.float64) if array.itemsize > 4 else array.dtype
-        )
-    if array.dtype.kind not in "biu":
-        raise TypeError(f"{name} must hold real numbers, but is a {type(x).__name__}.")
-    return cast(array, default_float())
+    return cast(array, array.dtype if is_float(array) and array.itemsize <= 4 else default_float())
 
 
 def cast(x: AnyArray, dtype: np.dtype) -> AnyArray:
     """`x` in `dtype`, never weakly typed, and still concrete if it was."""
-    if isinstance(x, np.ndarray):
-        with np.errstate(over="ignore"):
-            return x.astype(dtype, copy=False)
-    if x.dtype == dtype and not x.weak_type:
-        return x
-    with jax.ensure_compile_time_eval():
-        return x.astype(dtype)
+    if isinstance(x, jax.Array):
+        if x.dtype == dtype and not x.weak_type:
+            return x
+        if is_traced(x) or len(x.sharding.device_set) > 1:
+            with jax.ensure_compile_time_eval():
+                return x.astype(dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(x).astype(dtype, copy=False)
+
+
+def bad_shape(name: str, x: Any, must: str, *wanted: tuple[int, ...]) -> ValueError:
+    """The error, which suggests vmap only if `x` is a stack of arrays of a `wanted` shape."""
+    tails = (x.shape[k:] for k in range(1, len(x.shape) + 1) if math.prod(x.shape[:k]) > 1)
+    hint = " Batch with jax.vmap." if any(t in wanted and t != (1,) for t in tails) else ""
+    return ValueError(f"{name} has shape {x.shape}, but {name} must {must}.{hint}")
 
 
 def scalar(name: str, x: Any, dtype: np.dtype) -> AnyArray:
     array = real_array(name, x)
     if array.shape:
-        raise ValueError(
-            f"{name} must be a scalar, not of shape {array.shape}. Batch with jax.vmap."
-        )
+        raise bad_shape(name, array, "be a scalar", ())
     return cast(array, dtype)
 
 
@@ -134,13 +141,14 @@ def flag(name: str, x: Any) -> bool:
 
 
 def vector(name: str, x: Any, domain: tuple[int, ...]) -> AnyArray:
-    """One number for each point of `domain`, given flat or in the domain's shape."""
-    array, size = real_array(name, x), math.prod(domain)
-    if array.shape not in (domain, (size,)):
-        shapes = " or ".join(map(str, dict.fromkeys([(size,), domain])))
-        raise ValueError(
-            f"{name} has shape {array.shape}, but the cost needs {shapes}. Batch with jax.vmap."
-        )
+    """One number for each point of `domain`, flat or in its shape. A last axis of 1 is dropped."""
+    array, shapes = real_array(name, x), dict.fromkeys([(math.prod(domain),), domain])
+    if array.shape not in shapes:
+        if array.shape[-1:] != (1,) or array.shape[:-1] not in shapes:
+            needs = f"have shape {' or '.join(map(str, shapes))} for this cost"
+            raise bad_shape(name, array, needs, *shapes, *((*shape, 1) for shape in shapes))
+        with jax.ensure_compile_time_eval():
+            array = array.reshape(array.shape[:-1])
     finite(name, array)
     return array
 
@@ -151,12 +159,12 @@ def finite(name: str, array: AnyArray) -> None:
         raise ValueError(f"{name} contains NaN or inf. Pass finite numbers.")
 
 
-def weights(name: str, x: Any, domain: tuple[int, ...]) -> AnyArray:
+def weights(name: str, x: Any, domain: tuple[int, ...], *, may_be_empty: bool = False) -> AnyArray:
     array = vector(name, x, domain)
     host = on_host(array)
     if host is not None and host.min() < 0:
         raise ValueError(f"{name} has a negative weight, {host.min()}. Clip it, or use a softmax.")
-    if host is not None and host.max() < np.finfo(host.dtype).tiny:
+    if host is not None and not may_be_empty and host.max() < np.finfo(host.dtype).tiny:
         raise ValueError(f"{name} is all zeros. Give at least one point a positive weight.")
     return array
 
@@ -168,7 +176,7 @@ def equal_totals(a: AnyArray | None, b: AnyArray | None, tolerance: float) -> No
     if totals and max(totals) - min(totals) > tolerance * max(totals):
         raise ValueError(
             f"a and b must have equal totals, but sum to {totals[0]:.7g} and {totals[1]:.7g}. "
-            "Divide each by its sum, or let mass differ with sinkhorn(..., unbalanced=rho)."
+            "Pass normalize=True, or let mass differ with sinkhorn(..., unbalanced=rho)."
         )
 
 

@@ -4,9 +4,10 @@ None takes memory of size n x m. Each counts its entries first, and refuses more
 `max_entries`.
 """
 
-from jaxot.costs._clouds import knn, points
 from jaxot.costs._gram import gram
 from jaxot.costs._graph import graph
 from jaxot.costs._grid import grid
+from jaxot.costs._knn import knn
+from jaxot.costs._points import points
 
 __all__ = ["gram", "graph", "grid", "knn", "points"]

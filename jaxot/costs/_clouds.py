@@ -1,194 +1,131 @@
-"""Costs between point clouds and between embeddings."""
+"""What `points` and `knn` share: in NumPy for concrete clouds, and in JAX for traced ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from jaxot._base import checks
-from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.programs import with_automatic_sharding
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import dependence
-from jaxot._layouts.pattern import EntryPattern
 from jaxot.costs._cost import SparseCost, assemble
-from jaxot.costs._entry_checks import check_background
-from jaxot.costs._search import nearest, squared_distances, within_radius
-from jaxot.costs._sizing import refuse_by_sample
-
-_TREE_DIMENSIONS = 8  # above this, a k-d tree loses to a matrix product
-_COUNTED_ROWS = 4096
+from jaxot.costs._distances import Clouds, Parts, difference, pair_squares, split
+from jaxot.costs._entry_checks import check_powers, powers_fit
 
 
-def points(
-    x: ArrayLike,
-    y: ArrayLike,
-    *,
-    radius: ArrayLike,
-    p: float = 2,
-    max_neighbors: int | None = None,
-    max_entries: int = MAX_ENTRIES,
+def read(x: Any, y: Any, mask: Any = (None, None)) -> tuple[Any, ...]:
+    """The checked clouds, in the precision that they came in, and their masks or None."""
+    if not (isinstance(mask, tuple | list) and len(mask) == 2):
+        raise TypeError("mask must be a pair (keep_x, keep_y). Either may be None.")
+    (x, keep_x), (y, keep_y) = map(_read_cloud, "xy", (x, y), mask)
+    if x.shape[1] != y.shape[1]:
+        raise ValueError(f"x and y need the same dimension, not {x.shape[1]} and {y.shape[1]}.")
+    return x, y, keep_x, keep_y
+
+
+def _read_cloud(name: str, given: Any, keep: Any) -> tuple[Any, Any]:
+    cloud = checks.as_array(name, given, may_have_gaps=keep is not None)
+    if cloud.ndim not in (1, 2) or not cloud.size:
+        raise checks.bad_shape(name, cloud, "be (points, dimensions), not empty", cloud.shape[-2:])
+    if keep is not None:
+        keep, n = checks.as_array("mask", keep), len(cloud)
+        if keep.dtype != bool or keep.shape != (n,):
+            raise checks.bad_shape(f"keep_{name}", keep, f"be a mask of {n} booleans", (n,))
+    host = checks.on_host(cloud)
+    if host is not None and not checks.is_traced(keep):
+        checks.finite(name, host if keep is None else host[np.asarray(keep)])
+    return (cloud if host is None else host).reshape(len(cloud), -1), keep
+
+
+def build(
+    given: Any, radius: Any, background: Any, p: float, on_host: Callable | None, compiled: Any
 ) -> SparseCost:
-    """`min(|x - y|, radius) ** p` between two clouds, differentiable in `x`, `y` and `radius`.
+    """The cost truncated at `radius`, or else with `background`, on the pairs that a search finds.
 
-    Without `max_neighbors`, a k-d tree on the host finds the pairs. With it, the search compiles
-    and the cost's shapes are fixed, as `jit` and `vmap` need. That search is a cell list in up to
-    3 dimensions, with time near linear in n; above that, its time is n x m.
-
-    Args:
-        x: The row points, `(n, d)` or `(n,)`.
-        y: The column points, `(m, d)` or `(m,)`.
-        radius: Where the distance is truncated.
-        p: The power of the distance. Where two points coincide, their gradient is 0.
-        max_neighbors: Room for this many y within `radius` of one x. If it is too little, concrete
-            points raise, and traced ones give every solve `Status.TOO_FEW_NEIGHBORS`.
-            `cost.neighbors_needed` says how much is enough.
-        max_entries: The most entries to accept.
-
-    Examples:
-        >>> import jax, jaxot, numpy as np
-        >>> x = np.array([0.0, 1.0, 5.0])
-        >>> cost = jax.jit(lambda x: jaxot.costs.points(x, x, radius=2, max_neighbors=3))(x)
-        >>> print(cost.todense()[0], cost.neighbors_needed)
-        [0. 1. 4.] 2
+    A search maps the clouds to a pattern, the room that it needs, and a status. `compiled` is
+    one followed by its sizes. It runs unless the inputs are known and there is one `on_host`.
     """
-    clouds, p = _check_clouds(x, y), checks.length("p", p)
-    given = (*clouds, checks.positive("radius", radius, clouds[0].dtype))
-    (sources, targets, reach), fault = _screen(given)
-    known = _values_if_known(given)
-    if max_neighbors is not None:
-        room = min(checks.count("max_neighbors", max_neighbors, least=1), len(targets))
-        checks.within_budget(
-            "This point cost has", len(sources) * room, max_entries, "Lower max_neighbors"
-        )
-        cols, needed = within_radius(*lax.stop_gradient((sources, targets, reach)), room)
-        if not checks.is_traced(given, needed) and needed > room:
-            raise ValueError(
-                f"max_neighbors is {room}, but a point has {needed} neighbours. "
-                "Raise it, or lower radius."
-            )
-        pattern = EntryPattern.from_table(cols, len(targets))
-        fault = jnp.where(fault == 0, status_if(needed > room, Status.TOO_FEW_NEIGHBORS), fault)
-    elif known is not None:
-        pattern, needed = _pairs_within(*known, max_entries=max_entries)
-    else:
-        raise ValueError(
-            "x, y or radius is traced, so the cost's size is unknown. Pass max_neighbors: the "
-            "same call on concrete points tells what is enough, in cost.neighbors_needed."
-        )
-    squares = squared_distances(sources, targets, pattern.row_list, pattern.col_list)
-    values = pattern.mask(jnp.where(squares < reach**2, _power(squares, p), reach**p), reach**p)
-    return assemble(pattern, values, _linked(reach**p, fault, given), fault, needed)
+    x, y, *masks = given
+    dtype, mixed, found = checks.working_dtype(x, y), x.dtype != y.dtype, None
+    # An eager jax.grad traces its inputs, but still knows their values.
+    leaves, structure = jax.tree.flatten((given, radius))
+    known = [checks.on_host(v.to_concrete_value() if checks.is_traced(v) else v) for v in leaves]
+    if on_host and all(value is not None for value in known):
+        (*both, keep_x, keep_y), cut = jax.tree.unflatten(structure, known)
+        cut = None if cut is None else np.float64(cut)
+        clouds = _prepare(np, [split(c, np.dtype(float)) for c in both], (keep_x, keep_y), cut)
+        found = on_host(clouds)
+        if not checks.is_traced(leaves):
+            with np.errstate(over="ignore"):  # only in a background that is unused or forbids
+                return _price(np, clouds, cut, background, found, p, mixed, dtype)
+    radius = None if radius is None else checks.cast(radius, dtype)
+    inputs = checks.to_device(([split(x, dtype), split(y, dtype)], masks, radius, background))
+    return with_automatic_sharding(lambda *a: _traced(*a, p, mixed, compiled), inputs, found)
 
 
-def knn(
-    x: ArrayLike,
-    y: ArrayLike,
-    *,
-    k: int,
-    background: ArrayLike,
-    p: float = 2,
-    max_entries: int = MAX_ENTRIES,
+@jax.jit(static_argnums=(2, 3, 4))
+def _traced(inputs: Any, found: Any, p: float, mixed: bool, search: Any) -> SparseCost:
+    both, masks, radius, background = inputs
+    clouds = _prepare(jnp, both, masks, radius)
+    found = found or search[0](lax.stop_gradient(clouds), *search[1:])
+    cost = _price(jnp, clouds, radius, background, found, p, mixed, clouds.unit.dtype)
+    # Through the background, a failed solve's NaN gradient reaches every input.
+    link = jnp.where(cost._fault == 0, 0, dependence(inputs, clouds.unit.dtype))
+    return cost._replace(background=cost.background + link)
+
+
+def _prepare(xp: Any, both: list[Parts], masks: Any, radius: Any) -> Clouds:
+    """Blank out padding and invalid input, and choose a unit in which squares stay in range."""
+    masks = [xp.ones(len(c[0]), bool) if k is None else k for c, k in zip(both, masks, strict=True)]
+    sizes = abs(xp.concatenate([cloud[0] for cloud in both])).sum(1)
+    sizes = xp.where(xp.concatenate(masks), sizes if xp is np else lax.stop_gradient(sizes), 0)
+    # Unlike a maximum, the mean binary order of the points is not set by one outlier.
+    order = xp.log2(xp.where(sizes == 0, 1, sizes)).sum() / xp.maximum(xp.sign(sizes).sum(), 1)
+    valid = xp.isfinite(order) & (radius is None or (radius > 0) & (radius < np.inf))
+    unit = xp.power(2, xp.where(valid, xp.round(order - xp.clip(order, -10, 30)), 0))
+    keep_x, keep_y = (keep & valid for keep in masks)
+    x, y = (
+        tuple(xp.where(keep[:, None], part, 0) / unit for part in parts)
+        for parts, keep in zip(both, (keep_x, keep_y), strict=True)
+    )
+    reach = np.inf if radius is None else xp.where(valid, radius / unit, 1)
+    return Clouds(x, y, keep_x, keep_y, reach, unit, valid)
+
+
+def _price(
+    xp: Any, clouds: Clouds, radius: Any, level: Any, found: Any, p: float, mixed: bool, dtype: Any
 ) -> SparseCost:
-    """`|x - y| ** p` for the `k` nearest y of each x, and `background` for all other pairs.
-
-    It is differentiable in `x`, `y` and `background`, and works under `jit`. The search takes time
-    n x m, except for concrete points in a few dimensions. The cost is not symmetric in general,
-    even if `x` is `y`.
-
-    Examples:
-        >>> import jaxot
-        >>> print(jaxot.costs.knn([0, 4], [1, 2, 7], k=1, background=9).todense())
-        [[1. 9. 9.]
-         [9. 4. 9.]]
-    """
-    given, p, k = _check_clouds(x, y), checks.length("p", p), checks.count("k", k, least=1)
-    (n, d), m = given[0].shape, len(given[1])
-    if k > m:
-        raise ValueError(f"k is {k}, but y has only {m} points. Lower k.")
-    checks.within_budget("This nearest-neighbour cost has", n * k, max_entries, "Lower k")
-    level = check_background(background, given[0].dtype)
-    (sources, targets), fault = _screen(given)
-    known = _values_if_known(given)
-    if known is not None and d <= _TREE_DIMENSIONS:
-        cols = KDTree(known[1]).query(known[0], k, workers=-1)[1]
+    (pattern, needed, fault), (x, y, keep_x, keep_y, _, unit, valid) = found, clouds
+    rows, cols = xp.asarray(pattern.row_list), xp.asarray(pattern.col_list)
+    stored = rows < len(keep_x)
+    squares = xp.where(stored, pair_squares(x, y, rows, cols), 0)
+    widest = (squares if xp is np else lax.stop_gradient(squares)).max(initial=0)
+    longest = farthest = xp.sqrt(widest) * unit
+    if radius is not None:
+        count, n, m = (keep.astype(dtype).sum() for keep in (stored, keep_x, keep_y))
+        longest = xp.where(count < n * m, radius, farthest)
+    if xp is np:
+        check_powers(p, farthest, longest, dtype)
     else:
-        cols = nearest(
-            *lax.stop_gradient((sources, targets)), jnp.array(jnp.inf, sources.dtype), k
-        )[0]
-    if checks.is_traced(cols):
-        pattern = EntryPattern.from_table(cols, m)
-    else:
-        rows = np.repeat(np.arange(n, dtype=np.int32), k)
-        pattern = EntryPattern.concrete(rows, np.asarray(cols, np.int32).ravel(), (n, m))
-    values = _power(squared_distances(sources, targets, pattern.row_list, pattern.col_list), p)
-    return assemble(pattern, values, _linked(level, fault, given), fault)
-
-
-def _check_clouds(x: Any, y: Any) -> tuple[AnyArray, AnyArray]:
-    clouds = []
-    for name, given in (("x", x), ("y", y)):
-        cloud = checks.real_array(name, given)
-        if cloud.ndim not in (1, 2) or not cloud.size:
-            raise ValueError(
-                f"{name} must be (points, dimensions) and not empty, "
-                f"but has shape {cloud.shape}. Batch with jax.vmap."
-            )
-        checks.finite(name, cloud)
-        clouds.append(cloud.reshape(len(cloud), -1) if cloud.ndim == 1 else cloud)
-    if clouds[0].shape[1] != clouds[1].shape[1]:
-        raise ValueError(
-            f"x and y must have the same dimension, "
-            f"but have {clouds[0].shape[1]} and {clouds[1].shape[1]}."
-        )
-    dtype = checks.working_dtype(*clouds)
-    return checks.cast(clouds[0], dtype), checks.cast(clouds[1], dtype)
-
-
-@jax.jit
-def _screen(inputs: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
-    """Harmless stand-ins for traced points that are not finite, or for a radius not above 0."""
-    valid = [jnp.isfinite(x).all() & (x.ndim > 0 or x > 0) for x in inputs]
-    safe = [jnp.where(ok, x, 1) for ok, x in zip(valid, inputs, strict=True)]
-    return safe, status_if(~jnp.stack(valid).all(), Status.INVALID_INPUT)
-
-
-def _values_if_known(inputs: tuple[Any, ...]) -> list[np.ndarray] | None:
-    """The inputs on the host. An eager `jax.grad` traces them, but still knows their values."""
-    known = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in inputs]
-    if any(x is None for x in known):
-        return None
-    return [np.nan_to_num(np.asarray(x, np.float64), posinf=0, neginf=0) for x in known]
-
-
-def _linked(background: Any, fault: jax.Array, inputs: Any) -> jax.Array:
-    """The background, through which a failed solve's NaN gradient reaches every input."""
-    return background + jnp.where(fault == 0, 0, dependence(inputs, background.dtype))
-
-
-def _power(squares: jax.Array, p: float) -> jax.Array:
+        valid &= powers_fit(p, farthest, longest, dtype)
+        fault = status_if(~valid, Status.INVALID_INPUT, fault)
+        squares = jnp.where(valid, squares, 0)
     if p == 2:
-        return squares
-    return jnp.where(squares > 0, jnp.where(squares > 0, squares, 1) ** (p / 2), 0)
-
-
-def _pairs_within(*clouds_and_radius: np.ndarray, max_entries: int) -> tuple[EntryPattern, Any]:
-    x, y, radius = clouds_and_radius
-    shape, tree, remedy = (len(x), len(y)), KDTree(y), "Use a smaller radius"
-
-    def row_lengths(rows: np.ndarray) -> np.ndarray:
-        return tree.query_ball_point(x[rows], max(radius, 0), return_length=True, workers=-1)
-
-    refuse_by_sample("This point cost has", shape, row_lengths, max_entries, remedy)
-    if len(x) * len(y) > min(max_entries, checks.MAX_INDEX):
-        total = 0
-        for start in range(0, len(x), _COUNTED_ROWS):
-            total += row_lengths(np.arange(start, min(start + _COUNTED_ROWS, len(x)))).sum()
-            checks.within_budget("This point cost has at least", total, max_entries, remedy)
-    pairs = KDTree(x).sparse_distance_matrix(tree, max(radius, 0), output_type="ndarray")
-    keys = np.sort((pairs["i"] * len(y) + pairs["j"])[pairs["v"] < radius])
-    rows, cols = (index.astype(np.int32) for index in np.divmod(keys, len(y)))
-    return EntryPattern.concrete(rows, cols, shape), np.int32(np.bincount(rows, minlength=1).max())
+        values = (squares * unit * unit).astype(dtype)
+    else:  # where a distance is 0, so is its gradient
+        lengths = xp.sqrt(xp.where(squares > 0, squares, 1)) * xp.where(squares > 0, unit, 1)
+        values = xp.where(squares > 0, lengths**p, 0).astype(dtype)
+    if radius is not None:
+        level = (xp.where(valid, radius, 1) ** p).astype(dtype)
+        values = xp.where(stored & (values < level), values, level)
+    distinct = np.True_
+    if x[0].shape == y[0].shape:
+        # A float32 copy of a float64 cloud is the same cloud, if rounding hardly moved it.
+        moved = abs(difference(x, y)) > (1e-4 * xp.sqrt(widest) if mixed else 0)
+        moved |= (x[0].astype(np.float32) != y[0].astype(np.float32)) | (keep_x != keep_y)[:, None]
+        distinct = moved.astype(dtype).max() > 0
+    return assemble(pattern, values, level, fault, needed, distinct)

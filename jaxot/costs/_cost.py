@@ -39,8 +39,9 @@ class Cost:
     _pattern: Pattern
     _fault: jax.Array  # the status that a traced construction failed with, or 0
     _needed: jax.Array | None
+    _distinct: jax.Array  # whether the builder knows that some row i is not the point of column i
 
-    _FIELDS = ("background", "_values", "_pattern", "_fault", "_needed")
+    _FIELDS = ("background", "_values", "_pattern", "_fault", "_needed", "_distinct")
 
     def __init_subclass__(cls) -> None:
         # register_dataclass rebuilds through __init__, which here takes a matrix and checks it.
@@ -214,11 +215,7 @@ class SparseCost(Cost):
         """
         if formats.is_sparse(C):
             raise TypeError("C is sparse. Use SparseCost(C, background=...).")
-        dense = checks.real_array("C", C)
-        if dense.ndim != 2:
-            raise ValueError(
-                f"C must be a matrix, but has shape {dense.shape}. Batch with jax.vmap."
-            )
+        dense = formats.check_matrix("C", checks.real_array("C", C))
         level = checks.scalar("background", background, checks.working_dtype(dense))
         if checks.is_traced(dense, level):
             rows, cols = np.indices(dense.shape).reshape(2, -1)
@@ -230,15 +227,19 @@ class SparseCost(Cost):
 
 
 def assemble(
-    pattern: Pattern, values: AnyArray, background: AnyArray, fault: Any = 0, needed: Any = None
+    pattern: Pattern,
+    values: Any,
+    background: Any,
+    fault: Any = 0,
+    needed: Any = None,
+    distinct: Any = np.False_,
 ) -> Any:
     """A cost from parts that are already checked."""
     fault = fault if isinstance(fault, jax.Array) else np.int32(fault)
-    background, values, fault, needed = checks.to_device((background, values, fault, needed))
+    held = checks.to_device((background, values, fault, needed, distinct))
+    names = "background", "_values", "_fault", "_needed", "_distinct"
     kind = GridCost if pattern.is_stencil else SparseCost
-    return kind._assemble(
-        background=background, _values=values, _pattern=pattern, _fault=fault, _needed=needed
-    )
+    return kind._assemble(_pattern=pattern, **dict(zip(names, held, strict=True)))
 
 
 def from_entries(
@@ -249,8 +250,9 @@ def from_entries(
         values_name or name, entries.values, background, len(entries.rows)
     )
     if checks.is_traced(entries.rows, entries.cols) and len(values):
-        rows, cols, fault = screen_traced(entries.rows, entries.cols, entries.padding, shape)
-        return assemble(EntryPattern.traced(rows, cols, shape), values, background, fault)
+        indices = checks.to_device((entries.rows, entries.cols, entries.padding))
+        pattern, fault = with_automatic_sharding(lambda *x: screen_traced(*x, shape), *indices)
+        return assemble(pattern, values, background, fault)
     if not len(values):
         entries = entries._replace(rows=np.zeros(0, int), cols=np.zeros(0, int))
     formats.check_range(name, entries._replace(shape=shape))

@@ -1,5 +1,6 @@
 """Checks on the entries that a cost is built from."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import lax
 from jaxot._base import checks
 from jaxot._base.checks import AnyArray
 from jaxot._base.status import Status, status_if
+from jaxot._layouts.pattern import EntryPattern
 
 
 def check_shape(shape: Any) -> tuple[int, int]:
@@ -26,19 +28,14 @@ def check_indices(name: str, indices: Any) -> AnyArray:
     if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold integers, but has dtype {array.dtype}.")
     if array.ndim != 1:
-        raise ValueError(
-            f"{name} must be a vector, but has shape {array.shape}. Batch with jax.vmap."
-        )
+        raise checks.bad_shape(name, array, "be a vector", array.shape[-1:])
     return array
 
 
 def check_values(name: str, values: Any, background: Any, nse: int) -> tuple[AnyArray, AnyArray]:
     values = checks.real_array(name, values)
     if values.shape != (nse,):
-        raise ValueError(
-            f"{name} has shape {values.shape}, but there are {nse} entries. Pass one value for "
-            "each, and batch with jax.vmap."
-        )
+        raise checks.bad_shape(name, values, f"have one value for each of {nse} entries", (nse,))
     checks.within_budget("The cost has", nse, checks.MAX_INDEX, "Store fewer pairs")
     _check_costs(name, values)
     # JAX may alias a NumPy buffer, which its owner is free to overwrite.
@@ -58,6 +55,28 @@ def _check_costs(name: str, costs: AnyArray) -> None:
         raise ValueError(f"{name} contains NaN or -inf. Costs are finite, or inf to forbid a pair.")
 
 
+def powers_fit(p: float, stored: Any, longest: Any, dtype: np.dtype) -> Any:
+    """Whether `dtype` holds the powers of the longest `stored` distance and the `longest` of all.
+
+    From 1e30 up a cost forbids its pair. With p <= 2 only huge lengths get there, maybe by design.
+    """
+    info, top = np.finfo(dtype), longest**p
+    vanishes = (top < float(info.tiny)) & (longest > 0)
+    return (stored**p <= float(info.max)) & ((top < 1e30) | (p <= 2)) & ~vanishes
+
+
+@np.errstate(over="ignore", under="ignore")
+def check_powers(p: float, stored: float, longest: float, dtype: np.dtype) -> None:
+    top = np.float64(longest) ** p
+    found = f"With p={p:g}, a distance of {longest:.3g} costs {top:.3g}"
+    remedy = "Lower p, or change units so that the radius or the neighbours' distances are near 1."
+    if not powers_fit(p, np.float64(stored), np.float64(longest), dtype):
+        fate = f"underflows {dtype}" if top < 1 else f"overflows {dtype} or, from 1e30, forbids"
+        raise ValueError(f"{found}, which {fate}. {remedy}")
+    if top >= 1e30:
+        warnings.warn(f"{found}, and 1e30 or more forbids a pair. {remedy}", stacklevel=5)
+
+
 def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> None:
     keys = rows.astype(np.int64) * width + cols.astype(np.int64)
     keys.sort()
@@ -72,12 +91,13 @@ def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> N
 @jax.jit(static_argnames="shape")
 def screen_traced(
     rows: jax.Array, cols: jax.Array, padding: jax.Array, shape: tuple[int, int]
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Turn bad pairs into padding, and say whether there were any."""
+) -> tuple[EntryPattern, jax.Array]:
+    """The pattern with bad pairs turned into padding, and a status if there were any."""
     rows, cols = rows.astype(int), cols.astype(int)
     inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])
     rows = jnp.where(inside, rows, shape[0]).astype(jnp.int32)
     cols = jnp.where(inside, cols, shape[1]).astype(jnp.int32)
     i, j = lax.sort((rows, cols), num_keys=2)
     repeated = (i[1:] == i[:-1]) & (j[1:] == j[:-1]) & (i[1:] < shape[0])
-    return rows, cols, status_if(repeated.any() | (~inside & ~padding).any(), Status.INVALID_INPUT)
+    fault = status_if(repeated.any() | (~inside & ~padding).any(), Status.INVALID_INPUT)
+    return EntryPattern.traced(rows, cols, shape), fault

@@ -11,9 +11,7 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
-from jaxot.costs._sizing import expand_counts, refuse_by_sample
-
-_BLOCK_ENTRIES = 20_000_000
+from jaxot.costs._sizing import check_size, expand_counts
 
 
 def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
@@ -38,17 +36,13 @@ def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
     host = checks.on_host(entries.values)
     checks.finite("A", entries.values)
     n, indices = entries.shape[0], (np.asarray(entries.rows), np.asarray(entries.cols))
-    pattern = _product_pattern(
-        scipy.sparse.csr_array((np.ones(len(indices[0]), bool), indices), entries.shape),
-        max_entries,
-    )
+    links = scipy.sparse.csr_array((np.ones(len(indices[0]), bool), indices), entries.shape)
+    pattern = _product_pattern(links, max_entries)
     rows = np.repeat(np.arange(n), np.diff(pattern.indptr))
     keys = rows * n + pattern.indices
     dtype = checks.working_dtype(entries.values)
     if host is None:
-        values = _traced_values(
-            indices, jnp.asarray(entries.values).astype(dtype), keys, n, max_entries
-        )
+        values = _traced_values(indices, checks.cast(entries.values, dtype), keys, n, max_entries)
     else:
         factor = scipy.sparse.csr_array((host.astype(np.float64), indices), entries.shape)
         product = (factor @ factor.T).tocoo()
@@ -58,11 +52,8 @@ def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
 
 
 def _dense_gram(A: Any, max_entries: int) -> SparseCost:
-    if A.ndim != 2:
-        raise ValueError(f"A must be a matrix, but has shape {A.shape}.")
-    checks.within_budget(
-        "A is dense and traced, so A @ A.T has", len(A) ** 2, max_entries, "Pass a BCOO"
-    )
+    size = len(formats.check_matrix("A", A)) ** 2
+    checks.within_budget("A is dense and traced, so A @ A.T has", size, max_entries, "Pass a BCOO")
     A = A.astype(checks.working_dtype(A))
     return SparseCost.from_dense(jnp.matmul(A, A.T, precision="highest"), background=0.0)
 
@@ -77,29 +68,15 @@ def _product_pattern(factor: Any, max_entries: int) -> Any:
             f"drop or split column {heights.argmax()}, which has {heights.max():,.0f}"
         )
     checks.within_budget("A @ A.T has at least", heights.max(initial=0) ** 2, max_entries, remedy)
-    refuse_by_sample(
-        "A @ A.T has",
-        (n, n),
-        lambda rows: np.diff((factor[rows] @ transposed).indptr),
-        max_entries,
-        remedy,
-    )
-    bound = np.cumsum(np.minimum(factor @ heights, n))
-    if n and bound[-1] > min(max_entries, checks.MAX_INDEX):
-        total = 0
-        for rows in np.split(np.arange(n), np.flatnonzero(np.diff(bound // _BLOCK_ENTRIES)) + 1):
-            total += (factor[rows] @ transposed).nnz
-            checks.within_budget("A @ A.T has at least", total, max_entries, remedy)
+
+    def lengths(rows: np.ndarray) -> np.ndarray:
+        return np.diff((factor[rows] @ transposed).indptr)
+
+    check_size("A @ A.T has", np.minimum(factor @ heights, n), lengths, max_entries, remedy)
     return (factor @ transposed).sorted_indices()
 
 
-def _traced_values(
-    indices: tuple[np.ndarray, np.ndarray],
-    data: jax.Array,
-    keys: np.ndarray,
-    n: int,
-    max_entries: int,
-) -> Any:
+def _traced_values(indices: Any, data: Any, keys: np.ndarray, n: int, max_entries: int) -> Any:
     """Multiply every two entries of a column, and add the products into their pairs of rows."""
     rows, cols = indices
     order, heights = np.argsort(cols, kind="stable"), np.bincount(cols)

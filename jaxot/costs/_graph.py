@@ -11,7 +11,8 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
-from jaxot.costs._sizing import refuse_by_sample
+from jaxot.costs._entry_checks import check_powers
+from jaxot.costs._sizing import check_size
 
 _TABLE_CELLS = 2**19
 
@@ -28,8 +29,8 @@ def graph(
 
     Args:
         adjacency: A square, concrete matrix of link lengths; ones count hops. In a sparse matrix
-            a stored zero is a link of length zero. In a dense one, zero means no link. Of
-            parallel links the shortest counts.
+            a stored zero is a link of length zero. In a dense one, and in SciPy's DIA and
+            blocked BSR formats, zero means no link. Of parallel links the shortest counts.
         radius: Where the distance is truncated. Nodes with no path between them are that far.
         p: The power of the distance.
         directed: Whether `adjacency[i, j]` leads only from i to j.
@@ -45,22 +46,22 @@ def graph(
     links, dtype = _read_links(adjacency, checks.flag("directed", directed), radius)
     n, remedy = links.shape[0], "Use a smaller radius"
 
-    def row_lengths(sources: np.ndarray) -> np.ndarray:
-        return np.array(
-            [
-                np.count_nonzero(csgraph.dijkstra(links, indices=i, limit=radius) < radius)
-                for i in sources
-            ]
-        )
+    def reached(sources: np.ndarray) -> np.ndarray:
+        tables = (csgraph.dijkstra(links, indices=i, limit=radius) for i in sources)
+        return np.array([np.count_nonzero(table < radius) for table in tables])
 
-    refuse_by_sample("This graph cost has", (n, n), row_lengths, max_entries, remedy)
-    parts, total = [], 0
+    check_size("This graph cost has", np.full(n, n), reached, max_entries, remedy, count=False)
+    parts, total, stored = [], 0, 0.0
     for rows, cols, lengths in _paths(links, np.arange(n, dtype=np.int32), np.arange(n), radius):
         total += len(rows)
         checks.within_budget("This graph cost has at least", total, max_entries, remedy)
-        parts.append((rows, cols, (lengths**p).astype(dtype)))
+        stored = lengths.max(initial=stored)
+        with np.errstate(over="ignore"):
+            parts.append((rows, cols, (lengths**p).astype(dtype)))
+            background = np.float64(radius) ** p
+    check_powers(p, stored, stored if total == n * n else radius, dtype)
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
-    return from_entries("adjacency", formats.Entries(rows, cols, values, (n, n)), radius**p)
+    return from_entries("adjacency", formats.Entries(rows, cols, values, (n, n)), background)
 
 
 def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.dtype]:
@@ -76,17 +77,13 @@ def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.
     if np.isnan(lengths).any():
         raise ValueError("adjacency contains NaN lengths. Remove those links.")
     if (lengths < 0).any():
-        raise ValueError(
-            f"adjacency has a negative length, {lengths.min()}. Lengths must be 0 or more."
-        )
+        raise ValueError(f"adjacency has a negative length, {lengths.min()}. Use 0 or more.")
     tails, heads = np.asarray(entries.rows, np.int32), np.asarray(entries.cols, np.int32)
     if not directed:
         tails, heads, lengths = np.r_[tails, heads], np.r_[heads, tails], np.r_[lengths, lengths]
     short = np.argsort(lengths)[: np.count_nonzero(lengths < radius)]
     keep = short[np.unique(tails[short].astype(np.int64) * n + heads[short], return_index=True)[1]]
-    links = scipy.sparse.csr_array(
-        (lengths[keep].astype(np.float64), (tails[keep], heads[keep])), (n, n)
-    )
+    links = scipy.sparse.csr_array((lengths[keep], (tails[keep], heads[keep])), (n, n), float)
     return links, checks.working_dtype(entries.values)
 
 
@@ -105,7 +102,6 @@ def _paths(
         yield nodes[sources[source]], nodes[target], table.ravel()[found]
         return
     for half in np.array_split(sources, 2):
-        near = np.flatnonzero(
-            csgraph.dijkstra(links, indices=half, limit=radius, min_only=True) < radius
-        )
+        nearest = csgraph.dijkstra(links, indices=half, limit=radius, min_only=True)
+        near = np.flatnonzero(nearest < radius)
         yield from _paths(links[near][:, near], nodes[near], np.searchsorted(near, half), radius)

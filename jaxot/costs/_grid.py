@@ -10,6 +10,7 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._layouts.pattern import GridPattern
 from jaxot.costs._cost import GridCost, assemble
+from jaxot.costs._entry_checks import check_powers
 from jaxot.costs._sizing import expand_counts
 
 
@@ -46,9 +47,12 @@ def grid(
     if len(steps) not in (1, len(sizes)):
         raise ValueError(f"spacing must be one number or {len(sizes)}, but has {len(steps)}.")
     offsets, squares = _stencil(sizes, steps * (len(sizes) // len(steps)), radius, max_entries)
-    dtype = checks.default_float()
-    values, background = np.minimum(squares ** (p / 2), radius**p), np.asarray(radius**p, dtype)
-    return assemble(GridPattern.build(offsets, sizes), values.astype(dtype), background)
+    pattern, dtype = GridPattern.build(offsets, sizes), checks.default_float()
+    stored = math.sqrt(squares.max())
+    check_powers(p, stored, stored if pattern.nse == math.prod(sizes) ** 2 else radius, dtype)
+    with np.errstate(over="ignore"):  # only a background that no pair has
+        background = np.asarray(np.float64(radius) ** p, dtype)
+    return assemble(pattern, np.minimum(squares ** (p / 2), background).astype(dtype), background)
 
 
 def _as_list(x: Any) -> list[Any]:
@@ -61,7 +65,7 @@ def _stencil(
     """The offsets within the radius and their squared lengths, built and counted axis by axis."""
     offsets, squares, pairs = np.zeros((1, 0), np.int64), np.zeros(1), np.ones(1)
     for axis, (size, step) in enumerate(zip(sizes, steps, strict=True)):
-        room = np.sqrt(np.maximum(radius**2 - squares, 0)) / step
+        room = np.sqrt(np.maximum(radius * radius - squares, 0)) / step
         reach = np.clip(np.ceil(room) - 1, 0, size - 1).astype(np.int64)
         total = (
             pairs

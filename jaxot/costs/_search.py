@@ -1,154 +1,90 @@
-"""Neighbour searches that run inside a compiled program, in memory far below n x m."""
+"""Nearest-neighbour searches, compiled and on the host, in memory far below n x m."""
 
-import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy.spatial import KDTree
 
 from jaxot._base.batching import batch_max
-from jaxot._layouts.layout import top_k
+from jaxot.costs._distances import BLOCK_NUMBERS, Parts, difference, map_blocks, pick, squared
 
-_BLOCK_NUMBERS = 2**23
-_CELL_STRIDES = np.array([0x9E3779B1, 0x01000193, 1], np.uint32)
-_CANDIDATES_A_STEP = 16
+_TREE_DIMENSIONS = 8  # above this, a k-d tree loses to a matrix product
 _SPARE_CANDIDATES = 8
 
 
-def _map_blocks(function: Any, rows: Any, block: int) -> Any:
-    """Apply `function` to blocks of rows. The last block repeats a row, to keep one shape."""
-    n = len(jax.tree.leaves(rows)[0])
-    block = max(1, min(block, -(-n // 8)))
-    blocks = -(-n // block)
-
-    def split(x: jax.Array) -> jax.Array:
-        return jnp.pad(x, [(0, blocks * block - n)] + [(0, 0)] * (x.ndim - 1), mode="edge").reshape(
-            blocks, block, *x.shape[1:]
-        )
-
-    results = lax.map(function, jax.tree.map(split, rows))
-    return jax.tree.map(lambda x: x.reshape(blocks * block, *x.shape[2:])[:n], results)
+def for_trees(x: Parts, y: Parts, radius: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each cloud as one array, and `radius` with room for the rounding, which only int64 has."""
+    if len(x) == len(y) == 1:
+        return x[0], y[0], np.nextafter(radius, 0)
+    one, two = (difference(cloud, (y[0][:1],)) for cloud in (x, y))
+    return one, two, radius + 2.0**-49 * max(abs(one).sum(1).max(), abs(two).sum(1).max())
 
 
-@jax.jit
-def squared_distances(x: jax.Array, y: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
-    """`|x[rows] - y[cols]| ** 2`, never holding a difference for every pair at once."""
+def nearest_on_host(x: Parts, y: Parts, k: int, radius: float = np.inf) -> np.ndarray:
+    """Each x's k nearest y. Those beyond `radius` may be given as m."""
+    (m, d), (sources, targets, slack) = y[0].shape, for_trees(x, y, 0)
 
-    @jax.checkpoint
-    def block(pairs: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return jnp.square(x.at[pairs[0]].get(mode="clip") - y.at[pairs[1]].get(mode="clip")).sum(-1)
+    def by_product() -> Any:
+        centre, rounding = (np.median(y[0], axis=0),), (8 + d) * np.finfo(float).eps
+        own, centred = difference(x, centre), difference(y, centre)
+        norms = (1 - rounding) * np.square(centred).sum(1)
+        for block in np.array_split(own, -(-len(own) * m // BLOCK_NUMBERS)):
+            for point, row in zip(block, -2 * block @ centred.T, strict=True):
+                row += norms  # the squares, less the point's own
+                kth = np.partition(row, k - 1)[k - 1]
+                yield np.flatnonzero(row <= kth + 16 * rounding * (abs(kth) + point @ point))
 
-    if len(rows) * x.shape[1] <= _BLOCK_NUMBERS:
-        return block((rows, cols))
-    return _map_blocks(block, (rows, cols), _BLOCK_NUMBERS // x.shape[1])
+    shortlists = by_product()
+    if d <= _TREE_DIMENSIONS:
+        tree, bound = KDTree(targets), np.inf if slack else radius
+        lengths, cols = tree.query(sources, range(1, k + 1), distance_upper_bound=bound, workers=-1)
+        if not slack:
+            return cols
+        shortlists = map(np.array, map(tree.query_ball_point, sources, lengths[:, -1] + 2 * slack))
+    ranks = ((j, squared(pick(x, i), pick(y, j))) for i, j in enumerate(shortlists))
+    return np.array([j[squares.argsort(stable=True)[:k]] for j, squares in ranks])
+
+
+def _lowest(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
+    """Exact at this recall. Unlike `lax.top_k`, it does not gather a sharded batch."""
+    # On CPU, a slice of the bare result would turn it into a full sort.
+    negated, places = map(lax.optimization_barrier, lax.approx_max_k(-x, k, recall_target=1.0))
+    return -negated, places
 
 
 @jax.jit(static_argnames="k")
-def nearest(
-    x: jax.Array, y: jax.Array, radius: jax.Array, k: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Each x's k nearest y, their squared distances, and a bound on how many are within `radius`.
+def nearest(x: Parts, y: Parts, keep_y: Any, limit: Any, k: int) -> tuple[jax.Array, ...]:
+    """The squares and columns of each x's k nearest kept y, and a bound on those below `limit`.
 
     A matrix product shortlists. Where its rounding could hide a neighbour, the block is redone
     from differences.
     """
-    (m, d), centre = y.shape, y.mean(0, keepdims=True)
-    shortlist, centred = min(m, k + _SPARE_CANDIDATES), y - centre
-    norms = jnp.square(centred).sum(1)
-    rounding = (4 + d**0.5) * float(jnp.finfo(x.dtype).eps)
+    (m, d), dtype, narrow = y[0].shape, y[0].dtype, np.finfo(np.float32)
+    centre = (y[0].sum(0, keepdims=True) / jnp.maximum(keep_y.sum(dtype=dtype), 1),)
+    shortlist, centred = min(m, k + _SPARE_CANDIDATES), difference(y, centre)
+    barred = jnp.where(keep_y, 0, jnp.inf).astype(dtype)
+    norms = jnp.square(centred).sum(1) + barred
+    rounding = (2 + len(x) + len(y) + d**0.5) * float(jnp.finfo(dtype).eps)
 
-    def block(points: jax.Array) -> tuple[jax.Array, ...]:
-        own = points - centre
+    def exact(point: Parts) -> tuple[jax.Array, ...]:
+        squares = squared(tuple(part[None] for part in point), y) + barred
+        return *_lowest(squares, k), (squares < limit).sum(dtype=jnp.int32)
+
+    def block(points: Parts) -> tuple[jax.Array, ...]:
+        own = difference(points, centre)
         total = jnp.square(own).sum(1)[:, None] + norms[None]
         at_least = (1 - rounding) * total - 2 * jnp.matmul(own, centred.T, precision="highest")
-        cols = top_k(-at_least.astype(jnp.float32), shortlist)[1]  # only float32 is fast on CPU
-        negated, best = top_k(-jnp.square(points[:, None] - y[cols]).sum(-1), k)
-        unlisted = jnp.take_along_axis(at_least, cols[:, -1:], 1)[:, 0] * (1 - 2.0**-22)
-        unsure = (unlisted < jnp.minimum(-negated[:, -1], radius**2)).any() & (shortlist < m)
-        shortlisted = (
-            jnp.take_along_axis(cols, best, 1),
-            -negated,
-            (at_least < radius**2).sum(1, dtype=jnp.int32),
-        )
-
-        def exact(point: jax.Array) -> tuple[jax.Array, ...]:
-            squares = jnp.square(point[None] - y).sum(1)
-            negated, cols = top_k(-squares, k)
-            return cols, -negated, (squares < radius**2).sum(dtype=jnp.int32)
-
+        rough, cols = _lowest(at_least.astype(jnp.float32), shortlist)  # the fast dtype on CPU
+        squares = squared(tuple(part[:, None] for part in points), pick(y, cols)) + barred[cols]
+        squares, best = _lowest(squares, k)
+        unlisted = jnp.minimum(rough[:, -1], narrow.max) * (1 - 2.0**-22) - narrow.tiny
+        sure = unlisted.astype(dtype) >= jnp.minimum(squares[:, -1], limit)
+        unsure = (~sure.all() & (shortlist < m)) | ~jnp.isfinite(jnp.square(own).sum())
+        count = (at_least < limit).sum(1, dtype=jnp.int32)
+        shortlisted = squares, jnp.take_along_axis(cols, best, 1), count
         return lax.cond(batch_max(unsure), lambda: lax.map(exact, points), lambda: shortlisted)
 
-    return _map_blocks(block, x, _BLOCK_NUMBERS // max(m, shortlist * d))
-
-
-@jax.jit(static_argnames="room")
-def within_radius(
-    x: jax.Array, y: jax.Array, radius: jax.Array, room: int
-) -> tuple[jax.Array, jax.Array]:
-    """Each x's neighbours, as (n, room) padded with m, and the room that would hold them all."""
-    if x.shape[1] <= len(_CELL_STRIDES):
-        return _cell_list(x, y, radius, room)
-    cols, squares, bound = nearest(x, y, radius, min(room + 1, len(y)))
-    found = (squares < radius**2).sum(1, dtype=jnp.int32)
-    needed = jnp.where(found > room, jnp.maximum(bound, found), found).max()
-    return jnp.where(squares < radius**2, cols, len(y))[:, :room], needed
-
-
-def _cell_list(
-    x: jax.Array, y: jax.Array, radius: jax.Array, room: int
-) -> tuple[jax.Array, jax.Array]:
-    """Sort y by cell, then walk each x's adjacent cells, however full they are.
-
-    Cell numbers wrap round 2 ** 32. Cells that collide only add candidates, and cells adjacent
-    along the last axis stay adjacent in the order.
-    """
-    m, d = y.shape
-    strides = _CELL_STRIDES[-d:]
-    # Slightly wide cells keep rounding from putting two neighbours two cells apart.
-    side = 1.001 * radius + 4 * jnp.finfo(x.dtype).eps * jnp.maximum(
-        jnp.abs(x).max(), jnp.abs(y).max()
-    )
-
-    def cells(points: jax.Array) -> jax.Array:
-        index = jnp.clip(jnp.floor(points / side), -(2**30), 2**30).astype(jnp.int32)
-        return (lax.bitcast_convert_type(index, jnp.uint32) * strides[None]).sum(
-            1, dtype=jnp.uint32
-        )
-
-    keys, order = lax.sort_key_val(cells(y), jnp.arange(m, dtype=jnp.int32))
-    ordered = y[order]
-    shifts = np.array([(*shift, -1) for shift in itertools.product((-1, 0, 1), repeat=d - 1)])
-    run_starts = (shifts @ strides.astype(np.int64)).astype(np.uint32)
-
-    def block(points: jax.Array) -> tuple[jax.Array, jax.Array]:
-        low = cells(points)[:, None] + run_starts[None]
-        first, last = (jnp.searchsorted(keys, key).astype(jnp.int32) for key in (low, low + 3))
-        lengths = jnp.where(low + 3 < low, last + m, last) - first
-        ends = jnp.cumsum(lengths, axis=1)
-        origins, lines = first - (ends - lengths), jnp.arange(len(points))[:, None]
-
-        def visit(step: jax.Array, state: Any) -> Any:
-            cols, count = state
-            places = (
-                step * _CANDIDATES_A_STEP + jnp.arange(_CANDIDATES_A_STEP, dtype=jnp.int32)[None]
-            )
-            origin = origins[:, :1]
-            for run in range(1, len(run_starts)):
-                origin = jnp.where(places >= ends[:, run - 1, None], origins[:, run, None], origin)
-            candidates = (origin + places) % m
-            near = (places < ends[:, -1:]) & (
-                jnp.square(points[:, None] - ordered[candidates]).sum(-1) < radius**2
-            )
-            counts = count[:, None] + jnp.cumsum(near, axis=1, dtype=jnp.int32)
-            return cols.at[lines, jnp.where(near, counts - 1, room)].set(
-                order[candidates], mode="drop"
-            ), counts[:, -1]
-
-        steps = batch_max(-(-ends[:, -1].max() // _CANDIDATES_A_STEP))
-        start = jnp.full((len(points), room), m, jnp.int32), jnp.zeros(len(points), jnp.int32)
-        return lax.fori_loop(jnp.int32(0), steps, visit, start)
-
-    cols, counts = _map_blocks(block, x, 512)
-    return cols, counts.max()
+    return map_blocks(block, x, min(BLOCK_NUMBERS // max(m, shortlist * d), -(-len(x[0]) // 8)))

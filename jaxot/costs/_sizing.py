@@ -1,12 +1,13 @@
 """Counting a pattern's entries on the host before they are listed."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxot._base import checks
 
 _SAMPLES = (8, 64)
+_BLOCK_ENTRIES = 20_000_000
 
 
 def expand_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -15,24 +16,23 @@ def expand_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
-def refuse_by_sample(
-    what: str,
-    shape: tuple[int, int],
-    row_lengths: Callable[[np.ndarray], np.ndarray],
-    max_entries: int,
-    remedy: str,
+def check_size(
+    what: str, most: np.ndarray, lengths: Any, max_entries: int, remedy: str, count: bool = True
 ) -> None:
-    """Refuse at once a pattern that a few of its rows show to be far past the budget.
+    """Refuse a pattern past the budget, given the `most` that each row can hold, and its `lengths`.
 
-    Builders still count exactly as they go; this only saves the wait.
+    A few rows show at once a pattern that is far past it. Otherwise `count` them all, in blocks.
     """
-    n, m = shape
     checks.within_budget(what, 0, max_entries, remedy)
-    budget = min(max_entries, checks.MAX_INDEX)
-    if n * m <= budget:
+    n, budget, total = len(most), min(max_entries, checks.MAX_INDEX), 0
+    if most.sum() <= budget:
         return
     for size in _SAMPLES:
-        lengths = row_lengths(np.random.default_rng(size).integers(n, size=size))
+        sample = lengths(np.random.default_rng(size).integers(n, size=size))
         # A few long rows cannot move a low quantile, so they never cause a false refusal.
-        if n * np.quantile(lengths, 0.25) > budget * (1 + 32 / size):
-            checks.within_budget(f"{what} about", n * lengths.mean(), max_entries, remedy)
+        if n * np.quantile(sample, 0.25) > budget * (1 + 32 / size):
+            checks.within_budget(f"{what} about", n * sample.mean(), max_entries, remedy)
+    ends = np.flatnonzero(np.diff(np.cumsum(most) // _BLOCK_ENTRIES)) + 1
+    for rows in np.split(np.arange(n), ends) if count else ():
+        total += lengths(rows).sum()
+        checks.within_budget(f"{what} at least", total, max_entries, remedy)

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,6 @@ from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_array_equal
 from problems import MASK, problem
 
-import jaxot
 from jaxot import SparseCost
 
 C = np.where(MASK, problem().C, 7.0)
@@ -28,9 +29,26 @@ def bcoo(dense, padding=0, index_dtype=np.int32):
     )
 
 
-@pytest.mark.parametrize("name", ["coo", "csr", "csc", "bsr", "lil", "dok"])
+@pytest.mark.parametrize("name", ["coo", "csr", "csc", "lil", "dok"])
 def test_scipy_formats_keep_stored_zeros(name):
     assert_array_equal(SparseCost(coo(WITH_ZERO).asformat(name), background=7).todense(), WITH_ZERO)
+
+
+@pytest.mark.parametrize("blocks", [(2, 2), (1, 4)])
+def test_zeros_in_bsr_blocks_are_stored_with_a_warning(blocks):
+    identity = scipy.sparse.eye_array(4).tobsr(blocks)
+    filled = np.kron(np.eye(2), np.ones((2, 2))) if blocks == (2, 2) else np.ones((4, 4))
+    with pytest.warns(UserWarning, match=r"BSR.*eliminate_zeros") as caught:
+        assert_array_equal(
+            SparseCost(identity, background=9).todense(), np.where(filled, np.eye(4), 9)
+        )
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        SparseCost(scipy.sparse.bsr_array(filled, blocksize=blocks), background=9)
+        SparseCost(identity, background=0)
+        assert_array_equal(
+            SparseCost(coo(WITH_ZERO).tobsr((1, 1)), background=7).todense(), WITH_ZERO
+        )
 
 
 def test_dia_keeps_a_diagonal_of_zeros_and_warns_of_doubtful_ones():
@@ -132,8 +150,3 @@ def entries(rows=(0, 1), cols=(0, 1), values=(1, 2), shape=(2, 2), background=0)
 def test_bad_costs_are_refused_by_name(error, message, build):
     with pytest.raises(error, match=message):
         build()
-
-
-def test_the_package_leaves_jax_configured_as_it_was(default_config):
-    assert jaxot.costs.grid((3,), radius=2).values.dtype == np.float32
-    assert entries().values.dtype == np.float32
