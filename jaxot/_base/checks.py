@@ -106,14 +106,10 @@ def positive(
 ) -> AnyArray:
     """A finite scalar above zero."""
     array = scalar(name, x, dtype)
-    host = on_host(array)
-    if host is not None and not (
-        np.isfinite(host) and host >= (0 if or_zero else np.finfo(dtype).tiny)
-    ):
+    host, least = on_host(array), 0 if or_zero else np.finfo(dtype).tiny
+    if host is not None and not least <= host < np.inf:
         bound = "non-negative" if or_zero else "positive"
-        raise ValueError(
-            f"{name} must be {bound} and finite in {dtype}, but is {x}. {hint}".strip()
-        )
+        raise ValueError(f"{name} must be {bound} and finite in {dtype}, not {x}. {hint}".strip())
     return array
 
 
@@ -204,8 +200,6 @@ def within_budget(
 def length(name: str, x: Any) -> float:
     """A concrete positive number that decides a pattern."""
     if is_traced(x):
-        raise TypeError(
-            f"{name} decides which pairs are stored, so it cannot be traced. Make it static."
-        )
+        raise TypeError(f"{name} decides the stored pairs, so it cannot be traced. Make it static.")
     positive(name, x, default_float())
     return float(x)

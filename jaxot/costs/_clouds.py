@@ -1,7 +1,8 @@
 """What `points` and `knn` share: in NumPy for concrete clouds, and in JAX for traced ones."""
 
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,22 @@ from jaxot._base.programs import with_automatic_sharding
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import dependence
 from jaxot.costs._cost import SparseCost, assemble
-from jaxot.costs._distances import Clouds, Parts, difference, pair_squares, split
 from jaxot.costs._entry_checks import check_powers, powers_fit
+
+BLOCK_NUMBERS = 2**23
+Parts = tuple[Any, ...]  # a cloud as a sum, each array with digits that the last had no room for
+
+
+class Clouds(NamedTuple):
+    """Two clouds and a radius in multiples of `unit`. Points that are not kept are zeros."""
+
+    x: Parts
+    y: Parts
+    keep_x: Any
+    keep_y: Any
+    radius: Any
+    unit: Any
+    valid: Any
 
 
 def read(x: Any, y: Any, mask: Any = (None, None)) -> tuple[Any, ...]:
@@ -41,13 +56,11 @@ def _read_cloud(name: str, given: Any, keep: Any) -> tuple[Any, Any]:
     return (cloud if host is None else host).reshape(len(cloud), -1), keep
 
 
-def build(
-    given: Any, radius: Any, background: Any, p: float, on_host: Callable | None, compiled: Any
-) -> SparseCost:
+def build(given: Any, radius: Any, background: Any, p: float, on_host: Any, compiled: Any) -> Any:
     """The cost truncated at `radius`, or else with `background`, on the pairs that a search finds.
 
-    A search maps the clouds to a pattern, the room that it needs, and a status. `compiled` is
-    one followed by its sizes. It runs unless the inputs are known and there is one `on_host`.
+    A search maps `Clouds` to a pattern, the room that it needs, and a status. `on_host` is one, or
+    None, and serves known inputs. Otherwise `compiled` does, which is a search and then its sizes.
     """
     x, y, *masks = given
     dtype, mixed, found = checks.working_dtype(x, y), x.dtype != y.dtype, None
@@ -56,14 +69,14 @@ def build(
     known = [checks.on_host(v.to_concrete_value() if checks.is_traced(v) else v) for v in leaves]
     if on_host and all(value is not None for value in known):
         (*both, keep_x, keep_y), cut = jax.tree.unflatten(structure, known)
-        cut = None if cut is None else np.float64(cut)
-        clouds = _prepare(np, [split(c, np.dtype(float)) for c in both], (keep_x, keep_y), cut)
+        cut = cut if cut is None else np.float64(cut)
+        clouds = _prepare(np, [_split(c, np.dtype(float)) for c in both], (keep_x, keep_y), cut)
         found = on_host(clouds)
         if not checks.is_traced(leaves):
             with np.errstate(over="ignore"):  # only in a background that is unused or forbids
                 return _price(np, clouds, cut, background, found, p, mixed, dtype)
     radius = None if radius is None else checks.cast(radius, dtype)
-    inputs = checks.to_device(([split(x, dtype), split(y, dtype)], masks, radius, background))
+    inputs = checks.to_device(([_split(x, dtype), _split(y, dtype)], masks, radius, background))
     return with_automatic_sharding(lambda *a: _traced(*a, p, mixed, compiled), inputs, found)
 
 
@@ -128,4 +141,61 @@ def _price(
         moved = abs(difference(x, y)) > (1e-4 * xp.sqrt(widest) if mixed else 0)
         moved |= (x[0].astype(np.float32) != y[0].astype(np.float32)) | (keep_x != keep_y)[:, None]
         distinct = moved.astype(dtype).max() > 0
-    return assemble(pattern, values, level, fault, needed, distinct)
+    cost = assemble(pattern, values, level, fault, needed)
+    return cost._replace(_distinct=checks.to_device(distinct))
+
+
+@np.errstate(invalid="ignore")
+def _split(cloud: Any, dtype: np.dtype) -> Parts:
+    """`cloud` in `dtype` with every digit, so that it is differenced before it is rounded."""
+    parts: list[Any] = [checks.cast(cloud, dtype)]
+    if isinstance(cloud, np.ndarray) and dtype == np.float32:
+        high, *low = _split(cloud, np.dtype(float))
+        rest = sum(low, high - parts[0])
+        # With its last bit clear, the middle part's differences are exact too.
+        middle = (rest.astype(dtype).view(np.int32) & -2).view(dtype)
+        parts += [middle, (rest - middle).astype(dtype)]
+    elif not checks.is_float(cloud) and cloud.itemsize >= dtype.itemsize:
+        parts += [(cloud - (cloud & 2047)).astype(dtype) - parts[0] + (cloud & 2047).astype(dtype)]
+    while parts[1:] and isinstance(cloud, np.ndarray) and not (abs(parts[-1]) > 0).any():
+        parts.pop()
+    return tuple(parts)
+
+
+def pick(cloud: Parts, index: Any) -> Parts:
+    """The points at `index`. Padding, which is past the end, reads the last one."""
+    return tuple(part.take(index, axis=0, mode="clip") for part in cloud)
+
+
+def difference(x: Parts, y: Parts) -> Any:
+    first, *rest = (a - b for a, b in itertools.zip_longest(x, y, fillvalue=0))
+    return sum(rest, first)
+
+
+def squared(x: Parts, y: Parts) -> Any:
+    gaps = difference(x, y) ** 2
+    # Written out, a short sum fuses with what surrounds it.
+    return gaps.sum(-1) if gaps.shape[-1] > 3 else sum(gaps[..., k] for k in range(gaps.shape[-1]))
+
+
+def pair_squares(x: Parts, y: Parts, rows: Any, cols: Any) -> Any:
+    """`|x[rows] - y[cols]| ** 2`, never holding more than a block of differences."""
+
+    def block(pairs: Any) -> Any:
+        return squared(pick(x, pairs[0]), pick(y, pairs[1]))
+
+    if isinstance(rows, np.ndarray):  # in blocks that stay in the cache
+        pieces = (np.array_split(i, 1 + len(i) * x[0].shape[1] // 2**16) for i in (rows, cols))
+        return np.concatenate([block(pairs) for pairs in zip(*pieces, strict=True)])
+    return map_blocks(jax.checkpoint(block), (rows, cols), BLOCK_NUMBERS // x[0].shape[1])
+
+
+def map_blocks(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
+    """Apply `function` to blocks of at most `most` rows. Repeated rows fill the last one."""
+    n = len(jax.tree.leaves(rows)[0])
+    if n <= most:
+        return function(rows)
+    blocks = -(-n // max(most, 1))
+    rows = jax.tree.map(lambda x: jnp.concatenate([x, x[: -n % blocks]]), rows)
+    results = lax.map(function, jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], results)

@@ -198,14 +198,11 @@ class SparseCost(Cost):
 
         Traced indices work, but concrete ones get a faster layout.
         """
-        indices = check_indices("rows", rows), check_indices("cols", cols)
-        if len(indices[0]) != len(indices[1]):
-            raise ValueError(
-                f"rows and cols must have the same length, "
-                f"but have {len(indices[0])} and {len(indices[1])}."
-            )
-        entries = formats.Entries(*indices, checks.real_array("values", values), shape)
-        return from_entries("rows and cols", entries, background, values_name="values")
+        i, j = check_indices("rows", rows), check_indices("cols", cols)
+        if len(i) != len(j):
+            raise ValueError(f"rows and cols must have the same length, not {len(i)} and {len(j)}.")
+        entries = formats.Entries(i, j, checks.real_array("values", values), shape)
+        return from_entries("rows and cols", entries, background, "values")
 
     @classmethod
     def from_dense(cls, C: ArrayLike, *, background: ArrayLike) -> "SparseCost":
@@ -227,28 +224,19 @@ class SparseCost(Cost):
 
 
 def assemble(
-    pattern: Pattern,
-    values: Any,
-    background: Any,
-    fault: Any = 0,
-    needed: Any = None,
-    distinct: Any = np.False_,
+    pattern: Pattern, values: AnyArray, background: AnyArray, fault: Any = 0, needed: Any = None
 ) -> Any:
     """A cost from parts that are already checked."""
     fault = fault if isinstance(fault, jax.Array) else np.int32(fault)
-    held = checks.to_device((background, values, fault, needed, distinct))
-    names = "background", "_values", "_fault", "_needed", "_distinct"
+    held = {"background": background, "_values": values, "_fault": fault, "_needed": needed}
     kind = GridCost if pattern.is_stencil else SparseCost
-    return kind._assemble(_pattern=pattern, **dict(zip(names, held, strict=True)))
+    return kind._assemble(_pattern=pattern, **checks.to_device(held | {"_distinct": np.False_}))
 
 
-def from_entries(
-    name: str, entries: formats.Entries, background: Any, values_name: str = ""
-) -> SparseCost:
+def from_entries(name: str, entries: formats.Entries, level: Any, data: str = "") -> SparseCost:
+    """`name` and `data` are what errors call the indices and the values."""
     shape = check_shape(entries.shape)
-    values, background = check_values(
-        values_name or name, entries.values, background, len(entries.rows)
-    )
+    values, background = check_values(data or name, entries.values, level, len(entries.rows))
     if checks.is_traced(entries.rows, entries.cols) and len(values):
         indices = checks.to_device((entries.rows, entries.cols, entries.padding))
         pattern, fault = with_automatic_sharding(lambda *x: screen_traced(*x, shape), *indices)

@@ -46,7 +46,7 @@ def check_values(name: str, values: Any, background: Any, nse: int) -> tuple[Any
 def check_background(background: Any, dtype: np.dtype) -> jax.Array:
     level = checks.scalar("background", background, dtype)
     _check_costs("background", level)
-    return checks.to_device(level)
+    return checks.to_device(level[()])
 
 
 def _check_costs(name: str, costs: AnyArray) -> None:
@@ -74,12 +74,11 @@ def check_powers(p: float, stored: float, longest: float, dtype: np.dtype) -> No
         fate = f"underflows {dtype}" if top < 1 else f"overflows {dtype} or, from 1e30, forbids"
         raise ValueError(f"{found}, which {fate}. {remedy}")
     if top >= 1e30:
-        warnings.warn(f"{found}, and 1e30 or more forbids a pair. {remedy}", stacklevel=5)
+        warnings.warn(f"{found}, and 1e30 or more forbids a pair. {remedy}", stacklevel=4)
 
 
 def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> None:
-    keys = rows.astype(np.int64) * width + cols.astype(np.int64)
-    keys.sort()
+    keys = np.sort(rows.astype(np.int64) * width + cols.astype(np.int64))
     repeats = keys[1:][keys[1:] == keys[:-1]]
     if len(repeats):
         raise ValueError(
@@ -89,9 +88,7 @@ def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> N
 
 
 @jax.jit(static_argnames="shape")
-def screen_traced(
-    rows: jax.Array, cols: jax.Array, padding: jax.Array, shape: tuple[int, int]
-) -> tuple[EntryPattern, jax.Array]:
+def screen_traced(rows: jax.Array, cols: jax.Array, padding: Any, shape: tuple[int, int]) -> Any:
     """The pattern with bad pairs turned into padding, and a status if there were any."""
     rows, cols = rows.astype(int), cols.astype(int)
     inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])

@@ -32,8 +32,7 @@ def check_matrix(name: str, matrix: Any) -> Any:
 
 
 def read_sparse(name: str, matrix: Any, *, zeros_matter: bool) -> Entries:
-    check_matrix(name, matrix)
-    if scipy.sparse.issparse(matrix):
+    if scipy.sparse.issparse(check_matrix(name, matrix)):
         doubtful = matrix.format == "dia" and zeros_matter
         coo = _keep_zero_diagonals(name, matrix) if doubtful else matrix.tocoo()
         if zeros_matter and _has_block_fill(matrix):
@@ -48,8 +47,7 @@ def read_sparse(name: str, matrix: Any, *, zeros_matter: bool) -> Entries:
     traced = checks.is_traced(matrix.indices, getattr(matrix, "indptr", None))
     data = matrix.data if checks.is_traced(matrix.data) else np.asarray(matrix.data)
     values, xp = checks.real_array(name, data.ravel()), jnp if traced else np
-    read = _bcsr_indices if isinstance(matrix, BCSR) else _bcoo_indices
-    rows, cols, padding = read(xp, matrix)
+    rows, cols, padding = (_bcsr_indices if isinstance(matrix, BCSR) else _bcoo_indices)(xp, matrix)
     if traced:
         return Entries(rows, cols, values, matrix.shape, padding)
     return Entries(rows[~padding], cols[~padding], values[~padding], matrix.shape)

@@ -31,7 +31,10 @@ def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
          [ 0. -3.  9.]]
     """
     if not formats.is_sparse(A) and checks.is_traced(A):
-        return _dense_gram(checks.real_array("A", A), max_entries)
+        A = formats.check_matrix("A", checks.real_array("A", A))
+        checks.within_budget("A traced, dense A gives", len(A) ** 2, max_entries, "Pass a BCOO")
+        A = A.astype(checks.working_dtype(A))
+        return SparseCost.from_dense(jnp.matmul(A, A.T, precision="highest"), background=0.0)
     entries = formats.read_matrix("A", A)
     host = checks.on_host(entries.values)
     checks.finite("A", entries.values)
@@ -51,22 +54,13 @@ def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
     return from_entries("A", formats.Entries(rows, pattern.indices, values, (n, n)), 0.0)
 
 
-def _dense_gram(A: Any, max_entries: int) -> SparseCost:
-    size = len(formats.check_matrix("A", A)) ** 2
-    checks.within_budget("A is dense and traced, so A @ A.T has", size, max_entries, "Pass a BCOO")
-    A = A.astype(checks.working_dtype(A))
-    return SparseCost.from_dense(jnp.matmul(A, A.T, precision="highest"), background=0.0)
-
-
 def _product_pattern(factor: Any, max_entries: int) -> Any:
     n, transposed = factor.shape[0], factor.T.tocsr()
     heights = np.diff(transposed.indptr).astype(np.float64)
     remedy = "Use a sparser A"
     if heights.any():
-        remedy = (
-            "A column of k entries alone gives k * k: "
-            f"drop or split column {heights.argmax()}, which has {heights.max():,.0f}"
-        )
+        tallest = f"column {heights.argmax()}, which has {heights.max():,.0f}"
+        remedy = f"A column of k entries alone gives k * k: drop or split {tallest}"
     checks.within_budget("A @ A.T has at least", heights.max(initial=0) ** 2, max_entries, remedy)
 
     def lengths(rows: np.ndarray) -> np.ndarray:

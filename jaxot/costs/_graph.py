@@ -71,9 +71,7 @@ def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.
     if entries.shape != (n, n) or not n:
         raise ValueError(f"adjacency must be square and not empty, but has shape {entries.shape}.")
     if lengths is None:
-        raise TypeError(
-            "adjacency is traced, but its lengths decide the pattern. Build the cost outside jit."
-        )
+        raise TypeError("adjacency is traced, but decides the pattern. Build the cost outside jit.")
     if np.isnan(lengths).any():
         raise ValueError("adjacency contains NaN lengths. Remove those links.")
     if (lengths < 0).any():
@@ -87,9 +85,7 @@ def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.
     return links, checks.working_dtype(entries.values)
 
 
-def _paths(
-    links: Any, nodes: np.ndarray, sources: np.ndarray, radius: float
-) -> Iterator[tuple[np.ndarray, ...]]:
+def _paths(links: Any, nodes: np.ndarray, sources: np.ndarray, radius: float) -> Iterator[Any]:
     """The (source, target, length) of every short path, in the order of the sources.
 
     SciPy's Dijkstra fills a table of sources by nodes. Halving the sources, and keeping only the

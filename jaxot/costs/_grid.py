@@ -59,29 +59,19 @@ def _as_list(x: Any) -> list[Any]:
     return list(x) if isinstance(x, Sequence) or np.ndim(x) else [x]
 
 
-def _stencil(
-    sizes: tuple[int, ...], steps: list[float], radius: float, max_entries: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _stencil(sizes: tuple[int, ...], steps: list[float], radius: float, budget: int) -> Any:
     """The offsets within the radius and their squared lengths, built and counted axis by axis."""
     offsets, squares, pairs = np.zeros((1, 0), np.int64), np.zeros(1), np.ones(1)
     for axis, (size, step) in enumerate(zip(sizes, steps, strict=True)):
         room = np.sqrt(np.maximum(radius * radius - squares, 0)) / step
         reach = np.clip(np.ceil(room) - 1, 0, size - 1).astype(np.int64)
-        total = (
-            pairs
-            @ (float(size) * (2 * reach + 1) - reach * (reach + 1.0))
-            * math.prod(sizes[axis + 1 :])
-        )
-        checks.within_budget(
-            "This grid cost has at least", total, max_entries, "Use a smaller radius", listed=False
-        )
+        along = float(size) * (2 * reach + 1) - reach * (reach + 1.0)
+        total, remedy = pairs @ along * math.prod(sizes[axis + 1 :]), "Use a smaller radius"
+        checks.within_budget("This grid cost has at least", total, budget, remedy, listed=False)
         parent, place = expand_counts(2 * reach + 1)
         shift = place - reach[parent]
         offsets = np.column_stack([offsets[parent], shift])
-        squares, pairs = (
-            squares[parent] + (shift * step) ** 2,
-            pairs[parent] * (size - np.abs(shift)),
-        )
+        squares, pairs = squares[parent] + (shift * step) ** 2, pairs[parent] * (size - abs(shift))
     extent = math.prod(size + 2 * int(np.abs(offsets[:, k]).max()) for k, size in enumerate(sizes))
     checks.within_budget("A padded vector on this grid has", extent, math.inf, "Use a coarser grid")
     return offsets, squares

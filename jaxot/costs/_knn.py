@@ -12,7 +12,6 @@ from jaxot._base.checks import MAX_ENTRIES
 from jaxot._layouts.pattern import EntryPattern
 from jaxot.costs import _clouds, _search
 from jaxot.costs._cost import SparseCost
-from jaxot.costs._distances import Clouds
 from jaxot.costs._entry_checks import check_background
 
 
@@ -57,7 +56,7 @@ def knn(
     return cost
 
 
-def _on_host(clouds: Clouds, k: int, back: int) -> tuple[EntryPattern, None, int]:
+def _on_host(clouds: _clouds.Clouds, k: int, back: int) -> tuple[EntryPattern, None, int]:
     x, y, n, m = clouds.x, clouds.y, len(clouds.keep_x), len(clouds.keep_y)
     keys = (np.arange(n)[:, None] * m + _search.nearest_on_host(x, y, k)).ravel()
     if back:
@@ -66,7 +65,7 @@ def _on_host(clouds: Clouds, k: int, back: int) -> tuple[EntryPattern, None, int
     return EntryPattern.concrete(rows, cols, (n, m)), None, 0
 
 
-def _compiled(clouds: Clouds, k: int, back: int) -> tuple[EntryPattern, None, int]:
+def _compiled(clouds: _clouds.Clouds, k: int, back: int) -> tuple[EntryPattern, None, int]:
     x, y, n, m = clouds.x, clouds.y, len(clouds.keep_x), len(clouds.keep_y)
     ours = _search.nearest(x, y, jnp.ones(m, bool), jnp.inf, k)[1]
     if not back:

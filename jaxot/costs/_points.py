@@ -1,6 +1,5 @@
 """The truncated distance between two point clouds."""
 
-import functools
 import itertools
 from typing import Any
 
@@ -16,9 +15,9 @@ from jaxot._base.batching import batch_max
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.status import Status, status_if
 from jaxot._layouts.pattern import EntryPattern
-from jaxot.costs import _clouds, _search
+from jaxot.costs import _search
+from jaxot.costs._clouds import Clouds, build, map_blocks, pair_squares, pick, read, squared
 from jaxot.costs._cost import SparseCost
-from jaxot.costs._distances import Clouds, map_blocks, pair_squares, pick, squared
 from jaxot.costs._sizing import check_size, expand_counts
 
 _CELL_STRIDES = np.array([0x9E3779B1, 0x01000193, 1], np.uint32)
@@ -60,15 +59,15 @@ def points(
         >>> print(cost.todense()[0], cost.neighbors_needed)
         [0. 1. 4.] 2
     """
-    given, p = _clouds.read(x, y, (None, None) if mask is None else mask), checks.length("p", p)
+    given, p = read(x, y, (None, None) if mask is None else mask), checks.length("p", p)
     checks.positive("radius", radius, checks.working_dtype(*given[:2]))
     (n, m), reach, room = map(len, given[:2]), checks.as_array("radius", radius), 0
     if max_neighbors is not None:
         room = min(checks.count("max_neighbors", max_neighbors, least=1), m)
         checks.within_budget("This point cost has", n * room, max_entries, "Lower max_neighbors")
-    search = functools.partial(_on_host, room=room, max_entries=max_entries)
-    on_host = None if room and checks.is_traced(given, reach) else search
-    return _clouds.build(given, reach, None, p, on_host, (_compiled, room))
+    traced = room and checks.is_traced(given, reach)
+    on_host = None if traced else lambda clouds: _on_host(clouds, room, max_entries)
+    return build(given, reach, None, p, on_host, (_compiled, room))
 
 
 def _on_host(clouds: Clouds, room: int, max_entries: int) -> tuple[EntryPattern, Any, int]:
@@ -88,12 +87,8 @@ def _on_host(clouds: Clouds, room: int, max_entries: int) -> tuple[EntryPattern,
         return EntryPattern.concrete(own[rows], other[cols], shape), np.int32(counts.max()), 0
     if counts.max() > room:
         sources, targets, reach = _search.for_trees(x, y, radius)
-        crowded = sources[np.flatnonzero(counts > room)]
-        needed = KDTree(targets).query_ball_point(crowded, reach, return_length=True).max()
-        raise ValueError(
-            f"max_neighbors is {room}, but a point has {needed} neighbours. "
-            "Raise it, or lower radius."
-        )
+        count = KDTree(targets).query_ball_point(sources, reach, return_length=True).max()
+        raise ValueError(f"A point has {count} neighbours. Raise max_neighbors, or lower radius.")
     padded: Any = np.full((shape[0], room), shape[1], np.int32)
     padded[own[rows], expand_counts(counts)[1]] = other[cols]
     return checks.to_device(EntryPattern.from_table(padded, shape[1])), np.int32(counts.max()), 0
@@ -134,14 +129,8 @@ def _compiled(clouds: Clouds, room: int) -> tuple[EntryPattern, jax.Array, jax.A
         near = (squares < limit) & clouds.keep_x[:, None]
         table, counts = jnp.where(near, cols, m)[:, :room], near.sum(1, dtype=jnp.int32)
         counts = jnp.where(counts > room, jnp.maximum(bound, counts), counts)
-    needed = _largest(counts, m)
-    fault = status_if(needed > room, Status.TOO_FEW_NEIGHBORS)
-    return EntryPattern.from_table(table, m), needed, fault
-
-
-def _largest(counts: jax.Array, bound: int) -> jax.Array:
-    """On CPU, a maximum of floats needs no kernels compiled, and one of integers needs several."""
-    return (counts.astype(jnp.float32) if bound <= 2**24 else counts).max().astype(jnp.int32)
+    fault = status_if(counts.max() > room, Status.TOO_FEW_NEIGHBORS)
+    return EntryPattern.from_table(table, m), counts.max(), fault
 
 
 def _cell_list(clouds: Clouds, limit: jax.Array, room: int) -> tuple[jax.Array, jax.Array]:
@@ -180,6 +169,6 @@ def _cell_list(clouds: Clouds, limit: jax.Array, room: int) -> tuple[jax.Array, 
             return cols.at[slot].set(col, mode="drop"), count + near.astype(jnp.int32)
 
         start = jnp.full_like(total, m, shape=(len(total), room)), jnp.zeros_like(total)
-        return lax.fori_loop(jnp.int32(0), batch_max(_largest(total, m)), visit, start)
+        return lax.fori_loop(jnp.int32(0), batch_max(total.max()), visit, start)
 
     return map_blocks(block, (x, cells[m:], keep_x), _CELL_LIST_ROWS)

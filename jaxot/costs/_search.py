@@ -9,7 +9,7 @@ from jax import lax
 from scipy.spatial import KDTree
 
 from jaxot._base.batching import batch_max
-from jaxot.costs._distances import BLOCK_NUMBERS, Parts, difference, map_blocks, pick, squared
+from jaxot.costs._clouds import BLOCK_NUMBERS, Parts, difference, map_blocks, pick, squared
 
 _TREE_DIMENSIONS = 8  # above this, a k-d tree loses to a matrix product
 _SPARE_CANDIDATES = 8
@@ -83,8 +83,7 @@ def nearest(x: Parts, y: Parts, keep_y: Any, limit: Any, k: int) -> tuple[jax.Ar
         unlisted = jnp.minimum(rough[:, -1], narrow.max) * (1 - 2.0**-22) - narrow.tiny
         sure = unlisted.astype(dtype) >= jnp.minimum(squares[:, -1], limit)
         unsure = (~sure.all() & (shortlist < m)) | ~jnp.isfinite(jnp.square(own).sum())
-        count = (at_least < limit).sum(1, dtype=jnp.int32)
-        shortlisted = squares, jnp.take_along_axis(cols, best, 1), count
-        return lax.cond(batch_max(unsure), lambda: lax.map(exact, points), lambda: shortlisted)
+        listed = squares, jnp.take_along_axis(cols, best, 1), (at_least < limit).sum(1, jnp.int32)
+        return lax.cond(batch_max(unsure), lambda: lax.map(exact, points), lambda: listed)
 
     return map_blocks(block, x, min(BLOCK_NUMBERS // max(m, shortlist * d), -(-len(x[0]) // 8)))
