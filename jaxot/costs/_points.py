@@ -91,7 +91,9 @@ def _on_host(clouds: Clouds, room: int, max_entries: int) -> tuple[EntryPattern,
         raise ValueError(f"A point has {count} neighbours. Raise max_neighbors, or lower radius.")
     padded: Any = np.full((shape[0], room), shape[1], np.int32)
     padded[own[rows], expand_counts(counts)[1]] = other[cols]
-    return checks.to_device(EntryPattern.from_table(padded, shape[1])), np.int32(counts.max()), 0
+    with jax.ensure_compile_time_eval():
+        pattern = checks.to_device(EntryPattern.from_table(padded, shape[1]))
+    return pattern, np.int32(counts.max()), 0
 
 
 def _tree_pairs(x: np.ndarray, y: np.ndarray, radius: float, max_entries: int) -> Any:

@@ -263,6 +263,17 @@ def test_a_batch_sharded_over_a_mesh_is_not_gathered(mode):
             assert_allclose(dense(cost), C)
 
 
+def test_concrete_clouds_inside_a_jit_give_the_cost_that_traced_ones_do():
+    x = np.arange(3.0)
+
+    def build(x):
+        return costs.points(x, x, radius=1.5, max_neighbors=3)
+
+    # Branches must agree in structure and types.
+    cost = jax.jit(lambda z: jax.lax.cond(z[0] == 0, lambda: build(x), lambda: build(z)))(x)
+    assert_allclose(dense(cost), np.minimum(abs(x[:, None] - x), 1.5) ** 2)
+
+
 def test_the_cell_list_takes_several_blocks_of_rows():
     x, y = RNG.random((4099, 2)), RNG.random((30, 2))
     cost = jax.jit(lambda x: costs.points(x, y, radius=0.2, max_neighbors=15))(x)
