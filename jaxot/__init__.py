@@ -1,7 +1,7 @@
 """Differentiable optimal transport for costs of one background value plus sparse exceptions."""
 
-from jaxot import costs, treewidth
-from jaxot._base.status import ConvergenceWarning, Status
+from jaxot import _format1, costs, treewidth
+from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
 from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
 from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
 from jaxot._solvers.plan import Plan, round_plan
@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ApproxResult",
+    "ConvergenceError",
     "ConvergenceWarning",
     "Cost",
     "DivergenceResult",
@@ -29,3 +30,9 @@ __all__ = [
     "sinkhorn_symmetric",
     "treewidth",
 ]
+
+# Pickles then name the public path, which outlives any change to the private folders.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
+_format1.install()

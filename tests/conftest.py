@@ -1,18 +1,10 @@
 import gc
-import os
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Compiling is most of the suite's time, and these more than halve it. JAXOT_OPTIMISE=1 tests the
-# programs exactly as users get them.
-if not os.environ.get("JAXOT_OPTIMISE"):
-    passes = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-constant-sinking"
-    flags = [f"--xla_disable_hlo_passes={passes}", "--xla_backend_optimization_level=0"]
-    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
-
-# Collecting JAX's many small objects, and recording tracebacks in programs, take another tenth.
+# Collecting JAX's many small objects and recording tracebacks take a tenth of the time.
 gc.set_threshold(200_000, 30, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)

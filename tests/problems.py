@@ -1,8 +1,10 @@
 """Test problems. They share a few patterns, so that a compiled solver serves many tests."""
 
+import contextlib
 import re
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -102,3 +104,16 @@ def largest_array(program_text):
 
 def all_finite(*arrays):
     return all(bool(jnp.isfinite(x).all()) for x in arrays)
+
+
+@contextlib.contextmanager
+def compilations():
+    events = []
+
+    def listen(name, duration, **details):
+        if name.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

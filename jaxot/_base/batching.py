@@ -1,4 +1,4 @@
-"""Rules that keep loops, branches and products fast under `jax.vmap`."""
+"""Loops, branches and products that stay fast under `jax.vmap`, and legal in `jax.shard_map`."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
@@ -25,15 +26,57 @@ def _batch_max_rule(size: int, batched: Any, x: jax.Array) -> tuple[jax.Array, b
     return batch_max(jnp.max(x, axis=0) if size else jnp.zeros((), x.dtype)), False
 
 
-def while_any(running: Callable[[Any], jax.Array], step: Callable[[Any], Any], state: Any) -> Any:
-    """`lax.while_loop` for as long as any element of a batch is `running`."""
+def aligned(tree: Any, like: Any = ()) -> Any:
+    """Inside a `jax.shard_map`, mark every leaf as varying wherever one of them, or `like`, does.
+
+    JAX wants the same marks on a loop's start and its step, and on both sides of a branch.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes(x: Any) -> frozenset[str]:
+        return jax.typeof(x).manual_axis_type.varying
+
+    union = frozenset().union(*map(axes, jax.tree.leaves((tree, like))))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(union - axes(x)), to="varying"), tree)
+
+
+def loop(running: Callable[[Any], jax.Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """`lax.while_loop`, quick to compile and fit for a `jax.shard_map`."""
     # If a condition reads one carried value, XLA copies the body dozens of times in search of a
-    # trip count, which is a third of compile time. The counter makes it read two.
+    # trip count, which is a fifth of compile time. The counter makes it read two.
     return lax.while_loop(
-        lambda carry: batch_max(running(carry[1])) & (carry[0] != -1),
-        lambda carry: (carry[0] + 1, step(carry[1])),
-        (jnp.int32(0), state),
+        lambda carry: running(carry[1]) & (carry[0] != -1),
+        lambda carry: aligned((carry[0] + 1, step(carry[1])), carry),
+        aligned((np.int32(0), state)),
     )[1]
+
+
+def branch(condition: jax.Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond`. A batch runs both sides and selects, unless `condition` is a `batch_max`."""
+    return lax.cond(
+        condition, lambda: aligned(if_true(), condition), lambda: aligned(if_false(), condition)
+    )
+
+
+def when(condition: jax.Array, changed: Callable[[], Any], unchanged: Any) -> Any:
+    """`changed()` for the elements of a batch that meet `condition`, computed only if any does."""
+    update = functools.partial(unless_resting, condition)
+    return branch(batch_max(condition), lambda: update(changed(), unchanged), lambda: unchanged)
+
+
+@custom_vmap
+def unless_resting(active: jax.Array, changed: Any, unchanged: Any) -> Any:
+    """`changed`, in code that runs only if some element of a batch is `active`. Others rest."""
+    return changed
+
+
+@unless_resting.def_vmap
+def _unless_resting_rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+    def select(condition: jax.Array, *trees: Any) -> Any:
+        return jax.tree.map(functools.partial(jnp.where, condition), *trees)
+
+    return _plain_vmap(select, batched, *arguments)
 
 
 def _any_batched(batched: Any) -> bool:
@@ -47,35 +90,35 @@ def _plain_vmap(function: Callable[..., Any], batched: Any, *arguments: Any) -> 
     return result, jax.tree.map(lambda _: True, result)
 
 
-def with_batch_last(fold: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Batch `fold(indices, slots, vectors)` along a last axis while only the vectors differ.
+def with_batch_last(reduce: Callable[..., jax.Array], fold: Any) -> Callable[..., jax.Array]:
+    """Batch `reduce(fold, layout, slots, vectors)` along a last axis while only vectors differ.
 
     One index then fetches a contiguous run of the batch, several times faster than a gather for
-    each element. `fold` must accept trailing axes on its slots and vectors.
+    each element. `reduce` must accept trailing axes on its slots and vectors.
     """
     # JAX batches a loop or branch several times over. The jit makes it trace the fold only once.
-    fold = jax.jit(fold)
-    call = custom_vmap(fold)
+    plain = functools.partial(jax.jit(reduce, static_argnums=0), fold)
+    call = custom_vmap(plain)
 
     @call.def_vmap
-    def rule(size: int, batched: Any, indices: Any, slots: Any, vectors: Any) -> tuple[Any, Any]:
+    def rule(size: int, batched: Any, layout: Any, slots: Any, vectors: Any) -> tuple[Any, Any]:
         if _any_batched(batched[:2]):
-            return _plain_vmap(fold, batched, indices, slots, vectors)
+            return _plain_vmap(plain, batched, layout, slots, vectors)
         slots, vectors = jax.tree.map(
             lambda x, flag: jnp.moveaxis(x, 0, -1) if flag else x[..., None],
             (slots, vectors),
             tuple(batched[1:]),
         )
-        result = jnp.moveaxis(call(indices, slots, vectors), -1, 0)
+        result = jnp.moveaxis(call(layout, slots, vectors), -1, 0)
         return jnp.broadcast_to(result, (size, *result.shape[1:])), True
 
     return call
 
 
 def sharing_kernel(solve: Callable[..., Any]) -> Callable[..., Any]:
-    """Tell `solve(cost, scales, rest, shared=...)` whether a batch shares its cost but not scales.
+    """Tell `solve(common, own, shared=...)` whether a batch differs only in `own`.
 
-    The solver then keeps one kernel for the batch, instead of folding each element's scales into
+    The solver then keeps one kernel for the batch, instead of folding each element's frames into
     a copy.
     """
     solve = jax.jit(solve, static_argnames="shared")
@@ -87,8 +130,3 @@ def sharing_kernel(solve: Callable[..., Any]) -> Callable[..., Any]:
         return _plain_vmap(functools.partial(solve, shared=shared), batched, *arguments)
 
     return call
-
-
-def select(condition: jax.Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over pytrees: how a finished element of a batch sits out the rest of a loop."""
-    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+
+from jaxot._base.batching import aligned
 
 
 def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -19,12 +20,18 @@ def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> An
     if mesh is None:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(
-            *arguments
-        )
+        automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())
+        return automatic(*arguments)
 
 
-def _jit_with_limit(programs: int) -> Callable[..., Any]:
+def _kind(x: Any) -> Any:
+    """What decides the program: the type of `x`, and under an eager transformation that too."""
+    inner = getattr(x, "val", getattr(x, "primal", None))
+    outer = (x.shape, x.dtype) if hasattr(x, "dtype") else x
+    return outer if inner is None else (outer, getattr(x, "batch_dim", ()), _kind(inner))
+
+
+def jit_with_limit(programs: int) -> Callable[..., Any]:
     """A decorator whose functions together keep the `programs` most recently used signatures.
 
     Their first argument is static. On CPU a compiled solver holds several hundred memory mappings.
@@ -36,7 +43,7 @@ def _jit_with_limit(programs: int) -> Callable[..., Any]:
     def jitted(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
         # JAX's caches hold this wrapper weakly, so they let go of its programs when we do.
         def program(static: Any, *arguments: Any) -> Any:
-            return with_automatic_sharding(functools.partial(function, static), *arguments)
+            return with_automatic_sharding(functools.partial(function, static), *aligned(arguments))
 
         program.__name__ = function.__name__
         return jax.jit(program, static_argnums=0)
@@ -45,13 +52,12 @@ def _jit_with_limit(programs: int) -> Callable[..., Any]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             leaves, structure = jax.tree.flatten(arguments)
-            kinds = tuple((jnp.shape(x), x.dtype) if hasattr(x, "dtype") else x for x in leaves)
-            return jitted(function, (structure, kinds))(*arguments)
+            return jitted(function, (structure, *map(_kind, leaves)))(*arguments)
 
         return call
 
     return decorate
 
 
-solver_jit = _jit_with_limit(32)
-plan_jit = _jit_with_limit(48)
+solver_jit = jit_with_limit(32)
+plan_jit = jit_with_limit(48)

@@ -1,5 +1,6 @@
-"""The progress bar: the only host callbacks in jaxot, compiled in only when asked for."""
+"""The progress bar: host callbacks, compiled in only when asked for."""
 
+import functools
 import importlib.util
 from typing import Any
 
@@ -41,10 +42,8 @@ def _close(n_iter: jax.Array) -> None:
 
 def tick(n_iter: jax.Array, error: jax.Array, reg: jax.Array) -> None:
     """Show the slowest element of a batch, every few iterations."""
-    figures = batch_max(error), batch_max(reg)
-    lax.cond(
-        batch_max(n_iter) % _EVERY == 0, lambda: jax.debug.callback(_update, *figures), lambda: None
-    )
+    show = functools.partial(jax.debug.callback, _update, batch_max(error), batch_max(reg))
+    lax.cond(batch_max(n_iter) % _EVERY == 0, show, lambda: None)
 
 
 def finish(n_iter: jax.Array) -> None:

@@ -1,16 +1,26 @@
 """How a solve ended, and what to do about it."""
 
 import enum
+import functools
 import sys
 import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+
+from jaxot._base.batching import batch_max
+from jaxot._base.checks import is_traced
+from jaxot._base.records import Stored
 
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve on concrete inputs stopped short of `tol` or `accuracy`."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve with `throw=True` did not converge. Compiled code raises JAX's own error instead."""
 
 
 class Status(enum.IntEnum):
@@ -56,8 +66,9 @@ _ADVICE = {
     ),
     Status.PRECISION_LIMIT: (
         "The dtype cannot resolve this tol, accuracy or reg. Raise it, or pass float64 inputs "
-        "after jax.config.update('jax_enable_x64', True). A huge cost that is meant to forbid "
-        "pairs uses up digits too: make it inf."
+        "after jax.config.update('jax_enable_x64', True). Weights with huge totals, such as raw "
+        "counts, use up digits too: pass normalize=True. So does a huge cost that is meant to "
+        "forbid pairs: make it inf."
     ),
     Status.INFEASIBLE: (
         "There is no feasible plan: the forbidden pairs (inf) cut some mass off from every place "
@@ -65,8 +76,9 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "An input is invalid. Check for NaN, negative or all-zero weights, unequal totals, "
-        "reg <= 0 and repeated or out-of-range pairs. The same call on concrete inputs, outside "
-        "jit, vmap and grad, raises an error that names the argument."
+        "reg <= 0, repeated or out-of-range pairs, and a divergence that lacks self_costs. The "
+        "same call on concrete inputs, outside jit, vmap and grad, raises an error that names the "
+        "argument."
     ),
     Status.TOO_FEW_NEIGHBORS: (
         "A point has more neighbours within radius than max_neighbors. Raise max_neighbors to "
@@ -75,7 +87,7 @@ _ADVICE = {
 }
 
 
-class Outcome:
+class Outcome(Stored):
     """What every result has."""
 
     status: jax.Array
@@ -87,7 +99,7 @@ class Outcome:
 
 
 def status_if(
-    condition: jax.Array | bool, status: Status, otherwise: jax.Array | int = 0
+    condition: jax.Array | bool, status: int, otherwise: jax.Array | int = 0
 ) -> jax.Array:
     """`status` where `condition` holds, else `otherwise`, as int32."""
     return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
@@ -101,19 +113,34 @@ def _caller_level() -> int:
     return level
 
 
-def report(
-    solver: str, status: jax.Array, inputs: object, shortfall: str, **figures: jax.Array
-) -> None:
-    """Warn or raise about a concrete `status`. `shortfall` is a template for the `figures`."""
-    if isinstance(status, jax.core.Tracer):
-        return
+def _failure(solver: str, status: Any, detail: str = "") -> str:
     outcome = Status(int(status))
-    if outcome >= Status.INVALID_INPUT:
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
-            raise ValueError(f"{solver}: {outcome.advice}")
-    elif outcome != Status.CONVERGED:
-        # An eager jax.grad leaves the status concrete, but may trace the figures.
-        traced = any(isinstance(figure, jax.core.Tracer) for figure in figures.values())
-        detail = "" if traced else shortfall.format(**{k: v.item() for k, v in figures.items()})
-        message = f"{solver} did not converge ({outcome.name}{detail}). {outcome.advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=_caller_level())
+    return f"{solver} did not converge ({outcome.name}{detail}). {outcome.advice}"
+
+
+def _raise(solver: str, status: Any) -> None:
+    raise ConvergenceError(_failure(solver, status))
+
+
+def report(solver: str, result: Any, inputs: Any, throw: bool) -> None:
+    """Warn or raise about the status of `result`."""
+    status = result.status
+    status = batch_max(status) if throw and is_traced(status) else status
+    if is_traced(status):
+        if throw:
+            stop = functools.partial(jax.debug.callback, functools.partial(_raise, solver), status)
+            lax.cond(status != 0, stop, lambda: None)
+        return
+    if (outcome := Status(int(status))) == Status.CONVERGED:
+        return
+    if outcome >= Status.INVALID_INPUT and not is_traced(inputs):
+        raise ValueError(f"{solver}: {outcome.name}. {outcome.advice}")
+    bracket = hasattr(result, "lower_bound")
+    off = lax.stop_gradient(result.value - result.lower_bound if bracket else result.error)
+    # An eager jax.grad leaves the status concrete, but may trace the figures.
+    figure = "" if is_traced(off) else f"{'bracket width' if bracket else 'error'} {off:.3g} "
+    detail = f": {figure}after {result.n_iter} iterations"
+    if throw:
+        raise ConvergenceError(_failure(solver, status, detail))
+    if outcome < Status.INVALID_INPUT:
+        warnings.warn(_failure(solver, status, detail), ConvergenceWarning, _caller_level())

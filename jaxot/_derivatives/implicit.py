@@ -5,25 +5,23 @@ problem that has those marginals, so the linear systems are consistent whatever 
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxot._base.tangents import variation
-from jaxot._derivatives.linear import Linearisation, Pair, solve_marginals
-from jaxot._iteration.forward import Solved
-from jaxot._iteration.problem import Parameters
+from jaxot._base.tangents import differentiated_as, nonzero, replaced, variation
+from jaxot._derivatives.linear import Linearisation, solve_marginals
+from jaxot._iteration.problem import Options, Pair, Problem
 from jaxot._iteration.sides import Side
+from jaxot._iteration.solution import Solution
 from jaxot._kernel.coupling import Coupling, Factors
 from jaxot._kernel.values import bits_per_unit
 
 UNREACHABLE = 100  # a potential of this many rho leaves no mass
-
-Residuals = tuple[Parameters, Solved, Pair]
 
 
 class _Half(NamedTuple):
@@ -37,14 +35,11 @@ def _exponent(side: Side, potential: jax.Array, level: jax.Array, width: jax.Arr
     return jnp.where(side.cut_off, -2 * limit, jnp.minimum((level - potential) / width, limit))
 
 
-def _soft_mean(
-    weights: jax.Array, side: Side, potential: jax.Array, parameters: Parameters
-) -> jax.Array:
+def _soft_mean(problem: Problem, weights: jax.Array, side: Side, potential: jax.Array) -> jax.Array:
     """A side's term of the dual objective: its mean potential, or a soft minimum if unbalanced."""
-    if parameters.rho is None:
+    if problem.rho is None:
         return (weights * potential).sum()
-    width = parameters.rho + parameters.reg
-    live = (weights > 0) & ~side.cut_off
+    width, live = problem.rho + problem.reg, (weights > 0) & ~side.cut_off
     held = lax.stop_gradient(jnp.log(weights) - potential / width)
     level = jnp.where(live.any(), -jax.nn.logsumexp(held, where=live), UNREACHABLE) * width
     # The estimate is off by an ulp of `width`, which a large rho makes too much. Two corrections
@@ -56,86 +51,59 @@ def _soft_mean(
     return level
 
 
-def soft_means(parameters: Parameters, solved: Solved, potentials: Pair) -> Pair:
-    return (
-        _soft_mean(parameters.a, solved.state.rows, potentials[0], parameters),
-        _soft_mean(parameters.b, solved.state.cols, potentials[1], parameters),
-    )
+def soft_means(problem: Problem, solution: Solution, found: Pair) -> Pair:
+    rows = _soft_mean(problem, problem.a, solution.rows, found[0])
+    return rows, _soft_mean(problem, problem.b, solution.cols, found[1])
 
 
-def _halves(parameters: Parameters, solved: Solved, potentials: Pair) -> tuple[_Half, _Half]:
+def _halves(problem: Problem, solution: Solution, found: Pair) -> tuple[_Half, _Half]:
     """The solution's two sides. Their values are the solver's; their derivatives are new."""
-    reg, rho = parameters.reg, parameters.rho
+    reg, rho = problem.reg, problem.rho
 
     def half(weights: jax.Array, side: Side, potential: jax.Array) -> _Half:
         scaling = side.scaling / side.ratio * jnp.exp(variation(potential / reg))
         if rho is None:
             return _Half(side.weights * side.ratio + variation(weights), scaling)
-        level = _soft_mean(weights, side, potential, parameters)
+        level = _soft_mean(problem, weights, side, potential)
         tilt = lax.stop_gradient(jnp.exp(_exponent(side, potential, level, rho + reg)))
-        tilted = (side.weights * side.ratio + tilt * variation(weights)) * jnp.exp(
-            -variation(potential / (rho + reg))
-        )
+        tilted = side.weights * side.ratio + tilt * variation(weights)
+        tilted *= jnp.exp(-variation(potential / (rho + reg)))
         return _Half(tilted / tilted.sum(), scaling)
 
-    rows = half(parameters.a, solved.state.rows, potentials[0])
-    return rows, half(parameters.b, solved.state.cols, potentials[1])
+    return half(problem.a, solution.rows, found[0]), half(problem.b, solution.cols, found[1])
 
 
-def _coupling(parameters: Parameters, solved: Solved, rows: _Half, cols: _Half) -> Coupling:
-    frames = solved.state.rows.frame, solved.state.cols.frame
+def _coupling(problem: Problem, solution: Solution, rows: _Half, cols: _Half) -> Coupling:
+    frames = solution.rows.frame, solution.cols.frame
     vectors = rows.weights * rows.scaling, cols.weights * cols.scaling
-    factors = Factors(frames, solved.extent.reference, bits_per_unit(parameters.reg), *vectors)
-    return Coupling(solved.pattern, parameters.costs, factors)
+    factors = Factors(frames, problem.extent.reference, bits_per_unit(problem.reg), *vectors)
+    return Coupling(problem.pattern, problem.costs, factors)
 
 
-def coupling(parameters: Parameters, solved: Solved, potentials: Pair) -> Coupling:
-    return _coupling(parameters, solved, *_halves(parameters, solved, potentials))
+def coupling(problem: Problem, solution: Solution, found: Pair) -> Coupling:
+    return _coupling(problem, solution, *_halves(problem, solution, found))
 
 
-@jax.custom_jvp
-def potentials(parameters: Parameters, solved: Solved) -> Pair:
-    """The solver's potentials, differentiable to any order up to a constant on each side."""
-    return solved.potentials
+def _drift(problem: Problem, solution: Solution, found: Pair, moved: Problem) -> jax.Array:
+    """Has the derivative in `moved` of both sides' `scaling * product`, in cost units.
 
-
-@functools.partial(potentials.defjvp, symbolic_zeros=True)
-def _potentials_jvp(primals: tuple[Parameters, Solved], tangents: Any) -> tuple[Pair, Pair]:
-    parameters, solved = primals
-    # The rule calls the function that it belongs to, which makes higher derivatives right.
-    found = potentials(parameters, solved)
-    leaves, structure = jax.tree.flatten(parameters)
-    moving = {
-        k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)
-    }
-
-    fixed = _halves(parameters, solved, found)
-
-    def ratios(moved: dict[int, jax.Array]) -> Pair:
-        """Has the derivative of `scaling * product`, which is 1 all along the solution.
-
-        This form needs no product's value, nor in a Hessian the derivatives of those.
-        """
-        at = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
-        rows, cols = _halves(at, solved, found)
-        plan = _coupling(at, solved, rows, cols)
-        return (
-            jnp.log(rows.scaling) + fixed[0].scaling * plan.kernel_product(plan.factors.right),
-            jnp.log(cols.scaling) + fixed[1].scaling * plan.T.kernel_product(plan.factors.left),
-        )
-
-    change = jax.jvp(ratios, ({k: leaves[k] for k in moving},), (moving,))[1]
-    return found, _restore_marginals(
-        parameters, solved, found, (-parameters.reg * change[0], -parameters.reg * change[1])
+    This form needs no product's value, nor in a Hessian the derivatives of those.
+    """
+    (rows, cols), fixed = _halves(moved, solution, found), _halves(problem, solution, found)
+    plan = _coupling(moved, solution, rows, cols)
+    ratios = (
+        jnp.log(rows.scaling) + fixed[0].scaling * plan.kernel_product(plan.factors.right),
+        jnp.log(cols.scaling) + fixed[1].scaling * plan.T.kernel_product(plan.factors.left),
     )
+    # Joined, because JAX cannot transpose a solve whose right side has one half constant.
+    return problem.reg * jnp.concatenate(ratios)
 
 
-def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs: Pair) -> Pair:
-    """Solve the linearised marginal equations, so that JAX can differentiate and transpose."""
-    costs, _, _, reg, rho = parameters
-    rows, cols = _halves(parameters, solved, found)
-    plan = _coupling(parameters, solved, rows, cols)
-    (a, u), (b, v) = rows, cols
+def _undo(problem: Problem, solution: Solution, options: Options, found: Pair, drift: Any) -> Pair:
+    """The change of potentials that keeps the marginals, as a solve that JAX can transpose."""
+    halves = _halves(problem, solution, found)
+    plan, ((a, u), (b, v)) = _coupling(problem, solution, *halves), halves
+    reg, rho = problem.reg, problem.rho
     decay = jnp.ones_like(reg) if rho is None else rho / (rho + reg)
 
     def coupled(x: jax.Array, y: jax.Array) -> Pair:
@@ -150,7 +118,7 @@ def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs:
 
     def solve(rhs: Pair) -> Pair:
         system = Linearisation(plan.factors.frames, (a, b), (u, v), decay)
-        x, y = solve_marginals((solved.pattern, costs, reg, rho), system, (rhs, solved.limits))
+        x, y = solve_marginals((*problem[:4], rho), (system, rhs, options))
         return x, y - (1 - decay) * (a * x).sum()
 
     def solve_transposed(rhs: Pair) -> Pair:
@@ -159,67 +127,53 @@ def _restore_marginals(parameters: Parameters, solved: Solved, found: Pair, rhs:
         x, y = solve(coupled(*rhs))
         return rhs[0] - a * x, rhs[1] - b * y
 
+    def parted(joined: jax.Array) -> Pair:
+        return joined[: len(a)], joined[len(a) :]
+
     def on_joined(function: Callable[[Pair], Pair]) -> Callable[..., jax.Array]:
-        # JAX cannot transpose a solve whose right side is a pair with one half constant.
-        return lambda *given: jnp.concatenate(function((given[-1][: len(a)], given[-1][len(a) :])))
+        return lambda *given: jnp.concatenate(function(parted(given[-1])))
 
-    joined = lax.custom_linear_solve(
-        on_joined(matvec), jnp.concatenate(rhs), on_joined(solve), on_joined(solve_transposed)
-    )
-    return joined[: len(a)], joined[len(a) :]
+    solves = on_joined(solve), on_joined(solve_transposed)
+    return parted(lax.custom_linear_solve(on_joined(matvec), -drift, *solves))
 
 
-def _objective_forward(parameters: Parameters, solved: Solved) -> tuple[jax.Array, Residuals]:
-    found = potentials(parameters, solved)
-    value = sum(soft_means(parameters, solved, found), solved.extent.reference)
-    return value, (parameters, solved, found)
+@jax.custom_jvp
+def _differentiable(problem: Problem, solution: Solution, options: Options) -> Pair:
+    return solution.potentials
 
 
-def _objective_gradient(residuals: Residuals, cotangent: jax.Array) -> tuple[Parameters, None]:
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+    # The rule calls the function that it belongs to, which makes higher derivatives right.
+    (problem, solution, options), found = primals, _differentiable(*primals)
+    moving = nonzero(tangents[0])
+    here = {k: x for k, x in enumerate(jax.tree.leaves(problem)) if k in moving}
+    drift = functools.partial(_drift, problem, solution, found)
+    change = jax.jvp(lambda moved: drift(replaced(problem, moved)), (here,), (moving,))[1]
+    return found, _undo(problem, solution, options, found, change)
+
+
+def _response(moved: Any, held: tuple[Problem, Solution, Options], found: Pair) -> Pair:
+    return _undo(*held, found, _drift(held[0], held[1], found, moved[0]))
+
+
+@differentiated_as(_response, 0)
+def potentials(problem: Problem, solution: Solution, options: Options) -> Pair:
+    """The solver's potentials, differentiable to any order up to a constant on each side."""
+    return _differentiable(problem, solution, options)
+
+
+def _dual(moved: Any, held: tuple[Problem, Solution, Pair], _: Any) -> Any:
     """The dual is stationary in the potentials, so they are held fixed and nothing is solved."""
-    parameters, solved, found = residuals
-    weights = [half.weights for half in _halves(parameters, solved, found)]
-
-    def dual(at: Parameters) -> jax.Array:
-        halves = (
-            _Half(w, half.scaling)
-            for w, half in zip(weights, _halves(at, solved, found), strict=True)
-        )
-        mass = _coupling(at, solved, *halves).row_sums().sum()
-        return sum(soft_means(at, solved, found), -parameters.reg * mass)
-
-    return jax.vjp(dual, parameters)[1](cotangent)[0], None
+    problem, (_, solution, found) = moved[0], held
+    means = sum(soft_means(problem, solution, found))
+    if all(map(operator.is_, (*problem.costs, problem.reg), (*held[0].costs, held[0].reg))):
+        return means  # only the weights or rho move, and the plan's mass does not depend on them
+    pairs = zip(_halves(*held), _halves(problem, solution, found), strict=True)
+    halves = (_Half(fixed.weights, half.scaling) for fixed, half in pairs)
+    return means - held[0].reg * _coupling(problem, solution, *halves).row_sums().sum()
 
 
-objective = jax.custom_vjp(lambda parameters, solved: _objective_forward(parameters, solved)[0])
-objective.defvjp(_objective_forward, _objective_gradient)
-
-
-def _transport_cost(
-    parameters: Parameters, solved: Solved, found: Pair, offset: jax.Array | int = 0
-) -> jax.Array:
-    reference = solved.extent.reference - offset
-    return coupling(parameters, solved, found).inner(parameters.costs.finite(reference)) + reference
-
-
-def _transport_cost_gradient(
-    residuals: Residuals, cotangent: jax.Array
-) -> tuple[Parameters, None, Pair]:
-    """The potentials' cotangent joins that of the other results, so one linear solve serves all."""
-    parameters, solved, found = residuals
-    # The mass is constant, so an offset changes no derivative. It gives the linear solve a scale
-    # to judge its residual by when the plan moves next to nothing.
-    offset = lax.stop_gradient(jnp.minimum(parameters.reg, solved.extent.span))
-    _, pull_back = jax.vjp(
-        lambda at, pair: _transport_cost(at, solved, pair, offset), parameters, found
-    )
-    direct, through_potentials = pull_back(cotangent)
-    return direct, None, through_potentials
-
-
-transport_cost = jax.custom_vjp(
-    lambda parameters, solved, found: _transport_cost(parameters, solved, found)
-)
-transport_cost.defvjp(
-    lambda *arguments: (_transport_cost(*arguments), arguments), _transport_cost_gradient
-)
+@differentiated_as(_dual, 0)
+def objective(problem: Problem, solution: Solution, found: Pair) -> jax.Array:
+    return sum(soft_means(problem, solution, found), problem.extent.reference)

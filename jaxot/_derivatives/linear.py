@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxot._base.batching import batch_max, sharing_kernel, while_any
-from jaxot._iteration.forward import Limits
-from jaxot._kernel.kernel import Frames, Rows, kernel
-from jaxot._kernel.values import FORBIDDEN_COST, Extent, Values, bits_per_unit
+from jaxot._base.batching import loop, sharing_kernel, when
+from jaxot._iteration.problem import Options, Pair, everywhere
+from jaxot._kernel.kernel import Frames, Kernel, Products, is_safe, with_products
+from jaxot._kernel.values import FORBIDDEN_COST, Values, bits_per_unit, energy
 from jaxot._layouts.pattern import Pattern
 
-Pair = tuple[jax.Array, jax.Array]
 Map = Callable[[jax.Array], jax.Array]
 
 
@@ -36,46 +36,42 @@ class Linearisation(NamedTuple):
 
 
 @sharing_kernel
-def solve_marginals(
-    common: Any, system: Linearisation, rest: tuple[Pair, Limits], *, shared: bool
-) -> Pair:
-    """`(x, y)`, or NaN if the iteration stops short. `common` is (pattern, costs, reg, rho)."""
-    pattern, costs, reg, rho = common
-    frames, (a, b), (u, v), decay = system
-    (r, s), limits = rest
-    extent = Extent.of(costs)
-    by_row, by_col = Rows.both_ways(pattern, costs.energies(extent.reference, bits_per_unit(reg)))
-
-    def conditional(energies: Rows, frames: Frames, scaling: jax.Array, vector: jax.Array) -> Map:
-        product = kernel(
-            energies,
-            frames,
-            vector,
-            storage="shared" if shared else "own",
-            flat=extent.is_flat(reg),
-        )
-        return lambda x: decay * scaling * product(vector * x)
-
-    across = conditional(by_row, frames, u, b * v)
-    back = conditional(by_col, (frames[1], frames[0]), v, a * u)
-    target = jnp.where(b > 0, s - back(r), 0)
-    target -= (b * target).sum()
+def solve_marginals(common: Any, own: tuple[Linearisation, Pair, Options], *, shared: bool) -> Pair:
+    """`(x, y)`, or NaN if the iteration stops short."""
+    pattern, costs, extent, reg, rho = common
+    (frames, (a, b), (u, v), decay), (r, s), options = own
+    kernels, vectors = Kernel.both_ways(pattern, costs, extent.top), (a * u, b * v)
+    labels = None
     if rho is None and not pattern.is_stencil:
-        target = lax.cond(
-            batch_max(extent.forbids),
-            lambda: _centre_components(pattern, costs, a, b, target),
-            lambda: target,
-        )
-    noise = 16 * jnp.finfo(b.dtype).eps * (_norm(a, r) + _norm(b, s))
-    goal = jnp.maximum(jnp.minimum(limits.tol, 1e-3) * _norm(b, target), noise)
+        together = lax.full_like(b, 0, np.int32)
+        labels = when(extent.forbids, lambda: _components(pattern, costs, a, b), together)
 
-    def schur(y: jax.Array) -> jax.Array:
-        return jnp.where(b > 0, y - back(across(y)) + (b * y).sum(), 0)
+    def solve(K: Products) -> Pair:
+        def across(y: jax.Array) -> jax.Array:
+            return decay * u * K.times(vectors[1] * y).value
 
-    y = _conjugate_gradients(schur, b, target, goal, limits.linear_max_iter)
-    # One sweep gives the points of little or no weight, which the norm ignores, their values.
-    x = r - across(y)
-    return x, s - back(x)
+        def back(x: jax.Array) -> jax.Array:
+            return decay * v * K.transposed_times(vectors[0] * x).value
+
+        def schur(y: jax.Array) -> jax.Array:
+            return jnp.where(b > 0, y - back(across(y)) + (b * y).sum(), 0)
+
+        target = jnp.where(b > 0, s - back(r), 0)
+        target -= (b * target).sum()
+        if labels is not None:
+            target = when(extent.forbids, lambda: _centred(target, b, labels), target)
+        noise = 16 * jnp.finfo(b.dtype).eps * (_norm(a, r) + _norm(b, s))
+        goal = jnp.maximum(jnp.minimum(options.tol, 1e-3) * _norm(b, target), noise)
+        # One sweep gives the points of little or no weight, which the norm ignores, their values.
+        x = r - across(_conjugate_gradients(schur, b, target, goal, options.linear_max_iter))
+        return x, s - back(x)
+
+    # Each product is the inverse of its scaling, so the rank-one parts alone say what would cancel.
+    scale, flat = (extent.reference, bits_per_unit(reg)), extent.is_flat(reg)
+    background = energy(costs.background, *scale)
+    safe = everywhere(is_safe(background, frames, vectors[1], 1 / u))
+    safe &= everywhere(is_safe(background, (frames[1], frames[0]), vectors[0], 1 / v))
+    return with_products(solve, kernels, scale, frames, vectors, flat, ~safe, shared)
 
 
 def _norm(weights: jax.Array, x: jax.Array) -> jax.Array:
@@ -112,20 +108,17 @@ def _conjugate_gradients(
 
     residual = target / scale
     state = jnp.zeros_like(target), residual, residual, dot(residual, residual), jnp.int32(0)
-    y, _, _, square, _ = lax.while_loop(
+    y, _, _, square, _ = loop(
         lambda state: (state[3] > goal**2) & (state[4] < max_iter), step, state
     )
     solved = (square <= goal**2) & (damping * _norm(weights, y) <= jnp.maximum(10 * goal, 1e-2))
     return jnp.where(solved, scale * y, jnp.nan)
 
 
-def _centre_components(
-    pattern: Pattern, costs: Values, a: jax.Array, b: jax.Array, y: jax.Array
-) -> jax.Array:
-    """Remove the mean of `y` on each part that forbidden pairs cut off: mass cannot leave one."""
-    links = Rows.both_ways(
-        pattern, costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, jnp.zeros_like(x), jnp.inf))
-    )
+def _components(pattern: Pattern, costs: Values, a: jax.Array, b: jax.Array) -> jax.Array:
+    """A label for each column, shared within each part that forbidden pairs cut off."""
+    allowed = costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, jnp.zeros_like(x), jnp.inf))
+    links = Kernel.both_ways(pattern, allowed)
 
     def spread(state: Any) -> Any:
         labels = state[0]
@@ -136,7 +129,11 @@ def _centre_components(
         # Following each label to its own label doubles the reach of a pass.
         return lowest[lowest], (lowest != labels).any()
 
-    start = jnp.arange(len(b), dtype=jnp.int32), jnp.array(True)
-    labels, _ = while_any(lambda state: state[1], spread, start)
+    start = jnp.arange(len(b), dtype=jnp.int32), (b > 0).any()
+    return loop(lambda state: state[1], spread, start)[0]
+
+
+def _centred(y: jax.Array, b: jax.Array, labels: jax.Array) -> jax.Array:
+    """`y` less its mean on each part: mass cannot leave one."""
     total, mass = (jax.ops.segment_sum(x, labels, len(b))[labels] for x in (b * y, b))
     return jnp.where(b > 0, y - total / mass, 0)

@@ -4,127 +4,105 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxot._base.batching import select, while_any
+from jaxot._base.batching import loop
 from jaxot._base.powers import power_of_two
 from jaxot._base.status import Status
-from jaxot._iteration.iteration import Iterate, Options, Setting, iterate
-from jaxot._iteration.stopping import Budget
+from jaxot._iteration.control import Stage, State
+from jaxot._iteration.problem import Options, Pair, Problem
+from jaxot._iteration.sides import Side
 from jaxot._kernel.values import bits_per_unit
 
-Potentials = tuple[jax.Array, jax.Array]
-
 FIRST_SHARPNESS = 16  # the cost's span over reg, at the first stage
-_WARM_UP_SHARPNESS = 400  # below this, stages cost more than they save
+WARM_UP_SHARPNESS = 400  # below this, stages cost more than they save
 _PROBE_ITERATIONS = 50
 _GAP = 30  # the ratio between neighbouring costs that sets the upper ones apart
 
 
-def potentials(state: Iterate, reg: jax.Array) -> Potentials:
+def potentials(rows: Side, cols: Side, reg: jax.Array) -> Pair:
     """In cost units, less the reference."""
-    return state.rows.bits / bits_per_unit(reg), state.cols.bits / bits_per_unit(reg)
+    return rows.bits / bits_per_unit(reg), cols.bits / bits_per_unit(reg)
 
 
-class Path(NamedTuple):
-    """The potentials at the last reg and their slope along reg: they are nearly linear in it."""
-
-    reg: jax.Array
-    at: Potentials
-    slope: Potentials
-    omega: jax.Array
-
-    @classmethod
-    def start(cls, setting: Setting) -> "Path":
-        cold = jnp.zeros_like(setting.a), jnp.zeros_like(setting.b)
-        zero = jnp.zeros((), setting.a.dtype)
-        return cls(zero, cold, cold, zero + 1)
-
-    def predict(self, reg: jax.Array) -> Potentials:
-        return jax.tree.map(lambda x, slope: x + slope * (reg - self.reg), self.at, self.slope)
-
-    def extended(self, state: Iterate, reg: jax.Array) -> "Path":
-        at = potentials(state, reg)
-        run = jnp.where(self.reg > reg, reg - self.reg, jnp.inf)
-        slope = jax.tree.map(lambda new, old: (new - old) / run, at, self.at)
-        return Path(reg, at, slope, 1 + 0.9 * (state.omega - 1))
+def no_history(problem: Problem) -> tuple[Pair, jax.Array]:
+    return (jnp.zeros_like(problem.a), jnp.zeros_like(problem.b)), jnp.zeros_like(problem.reg)
 
 
-def ordinary_span(setting: Setting, reg: jax.Array) -> jax.Array:
+def extrapolated(
+    state: State, reg: jax.Array, before: tuple[Pair, jax.Array], following: jax.Array
+) -> tuple[Any, tuple[Pair, jax.Array]]:
+    """A start for the `following` reg, and the next `before`: potentials are nearly linear in reg.
+
+    `before` is the potentials and reg of the stage before this one. A stage that does not lower reg
+    starts cold.
+    """
+    found, (earlier, earlier_reg), warm = potentials(*state[:2], reg), before, following < reg
+    stretch = (following - reg) / jnp.where(earlier_reg > reg, reg - earlier_reg, np.inf)
+    f, g = (x + (x - old) * stretch for x, old in zip(found, earlier, strict=True))
+    f, g, overshoot, reg = (jnp.where(warm, x, 0) for x in (f, g, state.control.factor - 1, reg))
+    return (f, g, 1 + 0.9 * overshoot), (found, reg)
+
+
+def ordinary_span(problem: Problem, reg: jax.Array) -> jax.Array:
     """The span of the costs below the first wide gap. Those above are, in effect, forbidden."""
-    span, near = setting.extent.span, _WARM_UP_SHARPNESS * reg
+    lowest, span, near = problem.extent.lowest, problem.extent.span, WARM_UP_SHARPNESS * reg
 
-    def widen(state: Any) -> Any:
+    def widen(bounds: jax.Array) -> jax.Array:
         # With one cost alone below it, a gap may just be the step between integers. Ask for more.
-        limit = jnp.maximum(_GAP * jnp.where(state[0] == 0, near, state[0]), near)
-        excess = setting.costs.map(lambda cost: cost - setting.extent.lowest)
-        below = excess.map(lambda x: jnp.where(x <= limit, x, 0).max(initial=0))
-        found = jnp.maximum(*below)
-        return found, (found > state[0]) & (found < span)
+        limit = jnp.maximum(_GAP * jnp.where(bounds[0] == 0, near, bounds[0]), near)
+        ceiling = lowest + limit
+        below = problem.costs.map(lambda x: jnp.where(x <= ceiling, x, lowest).max(initial=-np.inf))
+        return jnp.stack([lax.max(*below) - lowest, bounds[0]])
 
-    sharp = span > near
-    return lax.while_loop(lambda state: state[1], widen, (jnp.where(sharp, -1, span), sharp))[0]
-
-
-def _halvings(span: jax.Array, reg: jax.Array) -> jax.Array:
-    halvings = jnp.minimum(jnp.ceil(jnp.log2(span / (FIRST_SHARPNESS * reg))), 40)
-    return jnp.where(span > _WARM_UP_SHARPNESS * reg, halvings, 0).astype(jnp.int32)
+    start = jnp.stack([jnp.where(span > near, -1, span), jnp.full_like(span, -2)])
+    return loop(lambda bounds: (bounds[0] > bounds[1]) & (bounds[0] < span), widen, start)[0]
 
 
-def _anneal(
-    setting: Setting, ordinary: jax.Array, reg: jax.Array, budget: Budget, options: Options
-) -> Iterate:
-    """Solve at `reg` from a cold start, in up to three attempts.
+class Annealing(NamedTuple):
+    """The stages of a regularised solve: one, or from an accelerated cold start three attempts.
 
     Some problems are easy at any reg, so a short direct attempt comes first. The second halves its
     way down from the scale of the `ordinary` span. Only if that stalls does a third start from the
     whole span, because its early stages leave noise of that size in the potentials.
     """
-    cold, span = Path.start(setting), setting.extent.span
-    second_ends = 1 + _halvings(ordinary, reg)
-    third_ends = second_ends + 1 + _halvings(span, reg)
-    has_stages = (span > _WARM_UP_SHARPNESS * reg) & (budget.max_iter > 2 * _PROBE_ITERATIONS)
 
-    def stage(carry: Any) -> Any:
-        index, path, last, done, stalled = carry
-        probing, third = index == 0, index > second_ends
-        ends = jnp.where(probing, 0, jnp.where(third, third_ends, second_ends))
-        left = jnp.maximum(ends - index, 0)
-        stage_reg, warming = reg * power_of_two(left, reg.dtype), left > 0
-        tentative = ~probing & ~third & (ordinary < span)
-        sits_out = done | (stalled & ~third)
+    problem: Problem
+    options: Options
+    ordinary: jax.Array
 
-        remaining = budget.max_iter - last.n_iter
-        max_iter = jnp.where(
-            warming, remaining >> 2, jnp.where(tentative, remaining >> 1, remaining)
-        )
-        max_iter = jnp.where(probing & has_stages, _PROBE_ITERATIONS, max_iter)
-        loose = jnp.where(warming, stage_reg / jnp.where(third, span, ordinary), 0)
-        allowed = Budget(
-            jnp.maximum(budget.tol, loose), jnp.where(sits_out, 0, max_iter), tentative
-        )
-        state = iterate(setting, path.predict(stage_reg), stage_reg, allowed, path.omega, options)
+    def schedule(self) -> tuple[Stage, Any, Any]:
+        (problem, options, _), no = self, jnp.array(False)
+        start = options.init and (*options.init, jnp.ones_like(problem.reg))
+        stage = Stage(problem.reg, options.tol, options.max_iter, no, ~no, start)
+        if options.init is not None or not options.accelerate:
+            return stage, lambda state, last, _: (stage._replace(needed=no, start=None), None), None
+        probe = jnp.where(self._has_stages(), _PROBE_ITERATIONS, options.max_iter)
+        notes = jnp.int32(1), no, no_history(problem)
+        return stage._replace(max_iter=probe), self._following, notes
 
-        gave_up = (state.status == Status.MAX_ITER) & tentative
-        ended = jnp.where(probing, ~has_stages | (state.status == Status.CONVERGED), ~warming)
-        path = select(warming, path.extended(state, stage_reg), cold)
-        last = select(sits_out, last, state._replace(n_iter=last.n_iter + state.n_iter))
-        return index + 1, path, last, done | (ended & ~gave_up & ~sits_out), stalled | gave_up
+    def _has_stages(self) -> jax.Array:
+        sharp = self.problem.extent.span > WARM_UP_SHARPNESS * self.problem.reg
+        return sharp & (self.options.max_iter > 2 * _PROBE_ITERATIONS)
 
-    carry = jnp.int32(0), cold, Iterate.blank(setting), jnp.array(False), jnp.array(False)
-    return while_any(lambda carry: ~carry[3], stage, carry)[2]
+    def _following(self, state: State, last: Stage, notes: Any) -> tuple[Stage, Any]:
+        (problem, options, ordinary), (attempt, stalled, before) = self, notes
+        reg, control, warmed = problem.reg, state.control, last.reg > problem.reg
+        stalled |= (control.status == Status.MAX_ITER) & last.tentative
+        succeeded = ~self._has_stages() | (control.status == Status.CONVERGED)
+        ended = ~warmed & jnp.where(attempt == 1, succeeded, ~stalled | (attempt == 3))
 
-
-def solve_from(
-    setting: Setting,
-    start: Potentials | None,
-    ordinary: jax.Array,
-    reg: jax.Array,
-    budget: Budget,
-    options: Options,
-) -> Iterate:
-    """Anneal a cold start if accelerated. Otherwise iterate at `reg` alone."""
-    if start is None and options.accelerate:
-        return _anneal(setting, ordinary, reg, budget, options)
-    cold = Path.start(setting)
-    return iterate(setting, start or cold.at, reg, budget, cold.omega, options)
+        # A batch goes through the same regs, and an element that has stalled waits for the third.
+        attempt += (~warmed).astype(np.int32)
+        span = jnp.where(attempt == 2, ordinary, problem.extent.span)
+        halvings = jnp.minimum(jnp.ceil(jnp.log2(span / (FIRST_SHARPNESS * reg))), 40)
+        halvings = jnp.where(span > WARM_UP_SHARPNESS * reg, halvings, 0).astype(np.int32)
+        stage_reg = jnp.where(warmed, last.reg / 2, reg * power_of_two(halvings, reg.dtype))
+        warming, tentative = stage_reg > reg, span < problem.extent.span
+        left = jnp.where(stalled & (attempt == 2), 0, options.max_iter - control.total)
+        max_iter = left >> jnp.where(warming, 2, tentative.astype(np.int32))
+        tol = jnp.maximum(options.tol, jnp.where(warming, stage_reg / span, 0))
+        start, before = extrapolated(state, last.reg, before, stage_reg)
+        stage = Stage(stage_reg, tol, max_iter, tentative, last.needed & ~ended, start)
+        return stage, (attempt, stalled, before)

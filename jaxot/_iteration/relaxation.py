@@ -29,7 +29,7 @@ def relaxed_factor(ratio: jax.Array, omega: jax.Array) -> jax.Array:
 class Relaxation(NamedTuple):
     """The factor, and the window of iterations over which its effect is being measured."""
 
-    omega: jax.Array
+    factor: jax.Array
     age: jax.Array
     first_error: jax.Array
 
@@ -44,12 +44,12 @@ class Relaxation(NamedTuple):
         """
         length = jnp.where(n_iter % 16 == 0, 60, jnp.where(n_iter % 4 == 0, 6, 1))
         return self._replace(
-            omega=jnp.where(n_iter < _PLAIN_HALF_STEPS, 1, length).astype(self.omega.dtype)
+            factor=jnp.where(n_iter < _PLAIN_HALF_STEPS, 1, length).astype(self.factor.dtype)
         )
 
     def observe(self, error: jax.Array) -> "Relaxation":
         """Move towards the factor that Young's theory of SOR finds best for the observed rate."""
-        omega, age = self.omega, self.age + 1
+        omega, age = self.factor, self.age + 1
         first_error = jnp.where(age == _TRANSIENT, error, self.first_error)
         window = age - _TRANSIENT
         rate = jnp.minimum((error / first_error) ** (1 / jnp.maximum(window, 1)), 1)

@@ -6,14 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.powers import split
+from jaxot._base.powers import clamp
 from jaxot._iteration.relaxation import relaxed_factor
-from jaxot._kernel.kernel import Rows
 from jaxot._kernel.values import FORBIDDEN_ENERGY
 
-LARGEST_FRAME = 2**26
-DRIFT_BITS = 20  # scalings beyond this are absorbed into the frame
-LOST_BITS = 36  # beyond this, the product behind them may have left the float range
+_DRIFT_BITS = 20  # a scaling beyond this is absorbed into its frame
 _LONGEST_STRIDE = 0.2  # within this, a step acts nearly linearly
 
 
@@ -26,25 +23,8 @@ class Side(NamedTuple):
     frame: jax.Array
     scaling: jax.Array
     weights: jax.Array  # they sum to 1; when unbalanced, tilted by the potential
-    product: jax.Array  # of the kernel with the other side's vector
-    cut_off: jax.Array  # whether every partner with weight is forbidden
-
-    @classmethod
-    def from_bits(
-        cls, bits: jax.Array, weights: jax.Array, flat: jax.Array, span: jax.Array
-    ) -> "Side":
-        """With flat frames the first iteration restores the constant that centring drops."""
-        centred = jnp.clip(bits - (weights * bits).sum(), -span, span)
-        bits = jnp.clip(bits, -2 * LARGEST_FRAME, 2 * LARGEST_FRAME)
-        frame = jnp.where(flat, 0, jnp.round(bits))
-        scaling = jnp.exp2(jnp.where(flat, centred, bits - frame))
-        return cls(
-            frame.astype(jnp.int32),
-            scaling,
-            weights,
-            1 / scaling,
-            jnp.zeros_like(bits, bool),
-        )
+    ratio: jax.Array  # the plan's marginal over `weights`
+    cut_off: jax.Array  # whether every partner with weight is forbidden, or the point is padding
 
     @property
     def bits(self) -> jax.Array:
@@ -55,44 +35,41 @@ class Side(NamedTuple):
         return self.weights * self.scaling
 
     @property
-    def ratio(self) -> jax.Array:
-        """The plan's marginal over `weights`. Overflow is capped, which gives a short step."""
-        limit = 2.0 ** (jnp.finfo(self.product.dtype).maxexp // 2 - 4)
-        ratio = self.scaling * self.product
-        return jnp.where(
-            self.cut_off, 1, jnp.where(ratio < limit, jnp.maximum(ratio, 1 / limit), limit)
-        )
+    def misfit(self) -> jax.Array:
+        """Each point's share of the L1 error."""
+        # On CPU, abs would join a sum in a library kernel that is several times slower.
+        return self.weights * jnp.where(self.ratio > 1, self.ratio - 1, 1 - self.ratio)
 
-    @property
-    def error(self) -> jax.Array:
-        """In L1. It is never below rounding, even where every ratio rounds to 1."""
-        # On CPU, abs would join the sum in a library kernel that is several times slower.
-        ratio = self.ratio
-        total = jnp.where(ratio > 1, self.weights * (ratio - 1), self.weights * (1 - ratio)).sum()
-        return jnp.maximum(total, jnp.finfo(total.dtype).eps / 4)
+    def is_within(self, factor: jax.Array) -> jax.Array:
+        """Whether every point, however light, has its marginal to within this factor."""
+        return (self.ratio.max() <= factor) & (self.ratio.min() * factor >= 1)
 
-    @property
-    def worst_error(self) -> jax.Array:
-        """The largest relative error of one point, however light."""
-        ratio = self.ratio
-        return jnp.where(ratio > 1, ratio, 1 / ratio).max() - 1
-
-    def beyond(self, bits: int) -> jax.Array:
+    def has_drifted(self, bits: int = _DRIFT_BITS) -> jax.Array:
         return (self.scaling.max() > 2.0**bits) | (self.scaling.min() < 2.0**-bits)
 
     def measured(self, product: jax.Array) -> "Side":
-        return self._replace(product=product)
+        """Given its product with the other side. Overflow is capped, which gives a short step."""
+        limit, ratio = 2.0 ** (jnp.finfo(product.dtype).maxexp // 2 - 4), self.scaling * product
+        capped = jnp.where(ratio < limit, jnp.maximum(ratio, 1 / limit), limit)
+        return self._replace(ratio=jnp.where(self.cut_off, 1, capped))
 
-    def rescaled(self, factor: jax.Array) -> "Side":
-        return self._replace(scaling=self.scaling * factor)
+    def rescaled(self, factor: jax.Array, ratio_factor: jax.Array) -> "Side":
+        return self._replace(scaling=self.scaling * factor, ratio=self.ratio * ratio_factor)
 
     def relaxed(self, omega: jax.Array) -> "Side":
-        return self.rescaled(relaxed_factor(self.ratio, omega))
+        """Sinkhorn's update, which makes `ratio` 1, if `omega` is 1. A larger one goes past it."""
+        factor = relaxed_factor(self.ratio, omega)
+        return self.rescaled(factor, factor)
 
     def halfway(self, omega: jax.Array) -> "Side":
         """`omega` half steps, for a side that is its own partner. Whole ones would oscillate."""
-        further = jnp.clip((omega - 1) * (1 - self.ratio) / 2, -_LONGEST_STRIDE, _LONGEST_STRIDE)
-        return self.rescaled(jnp.where(omega > 0, lax.rsqrt(self.ratio) * (1 + further), 1))
+        further = clamp((omega - 1) * (1 - self.ratio) / 2, -_LONGEST_STRIDE, _LONGEST_STRIDE)
+        factor = jnp.where(omega > 0, lax.rsqrt(self.ratio) * (1 + further), 1)
+        return self._replace(scaling=self.scaling * factor)
+
+    def lightened(self, mass: jax.Array) -> "Side":
+        """This side of a plan that is divided by `mass`, the other side doing the same."""
+        return self.rescaled(lax.rsqrt(mass), 1 / mass)
 
     def tilted(self, weights: jax.Array, softness: jax.Array | None) -> "Side":
         """Reweight by `2 ** (-softness * bits)`, with `softness = reg / (rho + reg)`.
@@ -108,23 +85,3 @@ class Side(NamedTuple):
         tilt -= (tilt + jnp.log2(weights)).max()
         tilted = weights * jnp.exp2(jnp.minimum(tilt, jnp.finfo(tilt.dtype).maxexp - 2))
         return self._replace(weights=tilted / tilted.sum())
-
-    def absorbed(self, flat: jax.Array) -> "Side":
-        """The same potentials with the scalings near 1, unless the frames must stay zero."""
-        mantissa, exponent = split(self.scaling, self.frame)
-        frame = jnp.clip(exponent, -2 * LARGEST_FRAME, 2 * LARGEST_FRAME)
-        scaling = jnp.where(flat, self.scaling, mantissa)
-        return self._replace(
-            frame=jnp.where(flat, 0, frame), scaling=scaling, product=self.ratio / scaling
-        )
-
-    def repaired(self, energies: Rows, other: "Side", needed: jax.Array, share: float) -> "Side":
-        """Move potentials out of a product's reach a `share` of the way to the c-transform."""
-        bound = energies.c_transform(other.bits + jnp.log2(other.weights))
-        cut_off = jnp.where(needed, bound > 0.75 * FORBIDDEN_ENERGY, self.cut_off)
-        gap = jnp.clip(bound, -2 * LARGEST_FRAME, 2 * LARGEST_FRAME) - self.bits
-        # The exact update lies at most log2(points) below the bound.
-        move = jnp.where(needed & ~cut_off & ((gap < -24) | (gap > 48)), jnp.round(share * gap), 0)
-        frame = self.frame + move.astype(jnp.int32)
-        product = jnp.where(needed, 1 / self.scaling, self.product)
-        return self._replace(frame=frame, product=product, cut_off=cut_off)

@@ -1,10 +1,12 @@
 """The arithmetic of a plan that is never formed: a scaled kernel, plus what rounding adds."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxot._base.records import storable
 from jaxot._base.tangents import divide
 from jaxot._kernel.kernel import Frames
 from jaxot._kernel.product import cost_product, entry, product
@@ -12,7 +14,10 @@ from jaxot._kernel.values import Values
 from jaxot._layouts.layout import Operands
 from jaxot._layouts.pattern import Pattern
 
+_NOISE_ULPS = 32
 
+
+@storable
 class Factors(NamedTuple):
     """`diag(left) @ kernel @ diag(right) + sum(outer(p, q) for p, q in extra)`, given a cost."""
 
@@ -25,15 +30,13 @@ class Factors(NamedTuple):
 
     @property
     def T(self) -> "Factors":
-        extra = tuple((q, p) for p, q in self.extra)
-        return Factors(
-            (self.frames[1], self.frames[0]),
-            self.reference,
-            self.bits,
-            self.right,
-            self.left,
-            extra,
-        )
+        frames, *extra = ((q, p) for p, q in (self.frames, *self.extra))
+        return Factors(frames, self.reference, self.bits, self.right, self.left, tuple(extra))
+
+    def by_side(self, rows: Callable[..., Any], cols: Callable[..., Any]) -> "Factors":
+        """With `rows` applied to each vector over the rows, and `cols` to the others."""
+        frames, *extra = ((rows(p), cols(q)) for p, q in (self.frames, *self.extra))
+        return Factors(frames, *self[1:3], rows(self.left), cols(self.right), tuple(extra))
 
     def scaled(self, rows: jax.Array | int, cols: jax.Array | int) -> "Factors":
         extra = tuple((rows * p, cols * q) for p, q in self.extra)
@@ -66,12 +69,13 @@ class Coupling(NamedTuple):
     def row_sums(self) -> jax.Array:
         return self.apply(jnp.ones_like(self.factors.right))
 
+    def row_costs(self, values: Values) -> jax.Array:
+        """The row sums of `P * V`, for the matrix V with these finite values on the pattern."""
+        added = sum(p * cost_product(self.pattern, values, q) for p, q in self.factors.extra)
+        return self.factors.left * self.kernel_product(self.factors.right, values) + added
+
     def inner(self, values: Values) -> jax.Array:
-        """`<P, V>` for the matrix V with these finite values on the cost's pattern."""
-        added = sum(
-            (p * cost_product(self.pattern, values, q)).sum() for p, q in self.factors.extra
-        )
-        return (self.factors.left * self.kernel_product(self.factors.right, values)).sum() + added
+        return self.row_costs(values).sum()
 
     def transport_cost(self) -> jax.Array:
         return self.inner(self.costs.finite())
@@ -83,12 +87,12 @@ class Coupling(NamedTuple):
 
     def entries(self) -> jax.Array:
         frames, _, _, left, right, extra = self.factors
-        operands = Operands((frames[0], left), (frames[1], right))
-        added = (
-            self.pattern.per_entry(lambda _, p, q: p * q, self.costs.stored, Operands((p,), (q,)))
-            for p, q in extra
-        )
-        return self.pattern.per_entry(entry, self.energies.stored, operands) + sum(added)
+        pattern, energies = self.pattern.listed(), self.energies.stored
+        energies = self.pattern.entries(energies) if self.pattern.is_stencil else energies
+        scaled = pattern.per_value(entry, energies, Operands((frames[0], left), (frames[1], right)))
+        for p, q in extra:
+            scaled += pattern.per_value(lambda _, p, q: p * q, energies, Operands((p,), (q,)))
+        return pattern.entries(scaled)
 
     def dense(self) -> jax.Array:
         frames, _, _, left, right, extra = self.factors
@@ -98,18 +102,25 @@ class Coupling(NamedTuple):
         scaled = entry(energies, frames[0][:, None], left[:, None], frames[1][None], right[None])
         return scaled + sum(p[:, None] * q[None] for p, q in extra)
 
-    def rounded(self, a: jax.Array, b: jax.Array, *, symmetric: bool) -> "Coupling":
-        """Shrink the rows and columns that are too heavy, and add what is missing as rank one."""
+    def rounded(self, a: jax.Array, b: jax.Array, *, symmetric: bool) -> tuple["Coupling", Any]:
+        """Shrink the rows and columns that are too heavy, and add what is missing as rank one.
+
+        That term touches every pair, forbidden ones too, so it is left out if each point misses
+        only rounding noise. Also returns what the rows and columns then miss.
+        """
         rows = _shrinkage(self.row_sums(), a)
         # Taking both factors from the plan as it was keeps a symmetric one symmetric.
         col_sums = self.scaled(rows, 1).T.row_sums()
         cols = _shrinkage(self.T.row_sums() if symmetric else col_sums, b)
         shrunk = self.scaled(rows, cols)
         p, q = jnp.maximum(a - shrunk.row_sums(), 0), jnp.maximum(b - col_sums * cols, 0)
+        noise = _NOISE_ULPS * jnp.finfo(a.dtype).eps
+        negligible = (p <= noise * a).all() & (q <= noise * b).all()
         missing = jnp.maximum(p.sum(), q.sum())
-        root = jnp.sqrt(jnp.where(missing > 0, missing, 1))
-        extra = (*shrunk.factors.extra, (divide(p, root), divide(q, root)))
-        return shrunk._replace(factors=shrunk.factors._replace(extra=extra))
+        root = jnp.sqrt(jnp.where(negligible, 1, missing))
+        term: Any = tuple(jnp.where(negligible, 0, divide(x, root)) for x in (p, q))
+        factors = shrunk.factors._replace(extra=(*shrunk.factors.extra, term))
+        return shrunk._replace(factors=factors), tuple(jnp.where(negligible, x, 0) for x in (p, q))
 
 
 def _shrinkage(marginal: jax.Array, target: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""The two things that solvers ask of a cost: products with its Gibbs kernel, and c-transforms.
+"""What solvers ask of a cost: an exact product, fast products in fixed frames, a c-transform.
 
 A *frame* is an integer for each point, close to its potential in bits. The kernel in frames F and G
 is `2 ** (F + G - energy)`: it stays in range whatever reg is, and is exactly rank one plus sparse.
@@ -6,200 +6,261 @@ is `2 ** (F + G - energy)`: it stays in range whatever reg is, and is exactly ra
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxot._base.batching import batch_max
-from jaxot._base.powers import excess, gibbs, power_of_two, split
-from jaxot._kernel.dear import exact_product, first_free
-from jaxot._kernel.values import FORBIDDEN_ENERGY, Values
-from jaxot._layouts.layout import Fold, Layout, Operands, Slots, static
+from jaxot._base.batching import batch_max, branch
+from jaxot._base.powers import ZERO_EXPONENT, clamp, excess, gibbs, power_of_two, shifted, split
+from jaxot._base.records import record, static
+from jaxot._kernel.dear import best_free, free_totals
+from jaxot._kernel.values import FORBIDDEN_ENERGY, Values, energy
+from jaxot._layouts.layout import Fold, Layout, Operands, Slots, take
 from jaxot._layouts.pattern import Pattern
-from jaxot._layouts.shifted import Stencil
 
 _HARMLESS_BITS = 3  # the most that cancellation may cost a product
 
 Frames = tuple[jax.Array, jax.Array]
-Product = Callable[[jax.Array], jax.Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Rows:
-    """A cost, or its energies, laid out for reductions along its rows."""
+class Product(NamedTuple):
+    """A product, and the rank-one part that a fast one subtracts dear entries from."""
+
+    value: jax.Array
+    rank_one: Any  # None if nothing can cancel
+
+    def positive(self, exact: bool) -> jax.Array:
+        """The value for a positive vector. A fast one is kept above the noise of its difference."""
+        if exact or self.rank_one is None:
+            return self.value
+        return lax.max(self.value, self.rank_one * jnp.finfo(self.value.dtype).eps)
+
+    def is_safe(self, margin: bool = False) -> jax.Array:
+        """The rows in which a fast product does not cancel, with a bit to spare if `margin`."""
+        unsaturated = self.rank_one < 2.0 ** (jnp.finfo(self.value.dtype).maxexp - 28)
+        return unsaturated & (self.rank_one * 2.0 ** (margin - _HARMLESS_BITS) <= self.value)
+
+
+Multiply = Callable[[jax.Array], Product]
+
+
+class Products(NamedTuple):
+    """A kernel in fixed frames."""
+
+    times: Multiply
+    transposed_times: Multiply
+    flat: Any  # whether the frames stay zero; True if that is known while tracing
+    exact: bool
+
+
+@record
+class Kernel:
+    """One direction of a cost, or of its energies, laid out for reductions along the rows."""
 
     layout: Layout
     values: Slots
     background: jax.Array
-    highest: jax.Array
+    top: jax.Array | None  # no value is higher; None if none is above the background
     size: int = static()
+    is_stencil: bool = static()  # which has no room for frames in its entries
 
     @classmethod
-    def of(cls, pattern: Pattern, values: Values) -> "Rows":
-        highest = values.stored.max(initial=-jnp.inf)
-        slots = pattern.by_row.arrange(*values)
-        return cls(pattern.by_row, slots, values.background, highest, pattern.shape[0])
-
-    @classmethod
-    def both_ways(cls, pattern: Pattern, values: Values) -> tuple["Rows", "Rows"]:
-        return cls.of(pattern, values), cls.of(pattern.T, values)
-
-    @property
-    def is_stencil(self) -> bool:
-        """Stencils are never dear, and have no room for frames."""
-        return isinstance(self.layout, Stencil)
-
-    def multiply(self, entries: Slots, x: jax.Array) -> jax.Array:
-        """The product with the sparse matrix that has this pattern. Its padding must be 0."""
-        return self.layout.reduce(
-            Fold(jnp.multiply, (0,), hot=True), (entries,), Operands(col=(x,))
+    def of(cls, pattern: Pattern, values: Values, top: jax.Array | None = None) -> "Kernel":
+        layout, size, stencil = pattern.by_row, pattern.shape[0], pattern.is_stencil
+        top = values.stored.max(initial=-np.inf) if top is None else top
+        slots = layout.arrange(*values)
+        return cls(
+            layout, slots, values.background, None if pattern.is_cheap else top, size, stencil
         )
+
+    @classmethod
+    def both_ways(cls, pattern: Pattern, *values: Any) -> tuple["Kernel", "Kernel"]:
+        return cls.of(pattern, *values), cls.of(pattern.T, *values)
+
+    def is_dear(self, margin: Any = _HARMLESS_BITS - 1) -> jax.Array:
+        return jnp.array(False) if self.top is None else self.top > self.background + margin
+
+    def in_bits(self, reference: jax.Array, bits: jax.Array) -> "Kernel":
+        """The energies of these costs."""
+        # Tied to `bits`, no part of this is moved out of a loop into a buffer of its own.
+        values, scale = lax.optimization_barrier((self.values, (reference, bits)))
+        slots = self.layout.transform(energy, (values,), Operands(scalars=scale))
+        background, top = jax.tree.map(lambda x: energy(x, *scale), (self.background, self.top))
+        return dataclasses.replace(self, values=slots, background=background, top=top)
 
     def relative(self, function: Callable[..., jax.Array]) -> Slots:
         """`function(value, background)` for each entry."""
         return self.layout.transform(function, (self.values,), Operands(scalars=(self.background,)))
 
+    def multiply(self, entries: Slots, x: jax.Array) -> jax.Array:
+        """The product with the sparse matrix that has this pattern. Its padding must be 0."""
+        return self.layout.reduce(Fold(jnp.multiply, (0,)), (entries,), Operands(col=(x,)))
+
+    def _by_row(self, dear: Any, exactly: Callable[[], Any], common: Any) -> Any:
+        """`exactly()` if `dear`, which may be known while tracing, else `common` for every row."""
+        everywhere = jax.tree.map(lambda x: lax.broadcast(x, [self.size]), common)
+        if self.top is None:
+            return everywhere
+        return exactly() if dear is True else branch(batch_max(dear), exactly, lambda: everywhere)
+
     def c_transform(self, g: jax.Array) -> jax.Array:
         """`min_j C[i, j] - g[j]`, exactly. A `g` of -inf leaves its column out."""
 
-        def term(value: jax.Array, g: jax.Array, background: jax.Array) -> jax.Array:
-            return jnp.where(value == background, jnp.inf, value - g)
-
-        def best_of_all() -> jax.Array:
-            return jnp.full(self.size, g.max())
-
         def best_not_dear() -> jax.Array:
-            order, _, first = first_free(self.layout, self.values, self.background, g, self.size)
-            return g[order].at[first].get(mode="fill", fill_value=-math.inf)
+            best, *_, first = best_free(self.layout, self.values, self.background, g, self.size)
+            return take(best, first)
 
         operands = Operands(col=(g,), scalars=(self.background,))
-        stored = self.layout.reduce(Fold(term, (-math.inf,), "min"), (self.values,), operands)
-        if self.is_stencil:
-            return jnp.minimum(stored, self.background - best_of_all())
-        best = lax.cond(batch_max(self.highest > self.background), best_not_dear, best_of_all)
-        return jnp.minimum(stored, self.background - best)
+        stored = self.layout.reduce(
+            Fold(_reduced_cost, (-np.inf,), "min"), (self.values,), operands
+        )
+        return jnp.minimum(
+            stored, self.background - self._by_row(self.is_dear(0), best_not_dear, g.max())
+        )
+
+    def exact(
+        self, frames: Frames, x: jax.Array, factors: Values | None = None, dear: Any = None
+    ) -> Product:
+        """`(factors * 2 ** (F + G - energies)) @ x` for any x, to an ulp an entry."""
+        layout, background, row = self.layout, self.background, frames[0]
+        mantissa, level = split(x, frames[1])
+        highest = level.max()
+        total = (mantissa * power_of_two(level - highest, x.dtype)).sum()
+        free_level, free_total = self._by_row(
+            dear or self.is_dear(),
+            lambda: free_totals(layout, self.values, background, (mantissa, level), self.size),
+            (highest, total),
+        )
+        common = jnp.ones((), x.dtype) if factors is None else factors.background
+        slots = (self.values,) if factors is None else (self.values, layout.arrange(*factors))
+        operands = Operands((row, free_level), (mantissa, level), (background, common))
+        term = _cheap_term if self.top is None else _exact_term
+        sparse = layout.reduce(Fold(term, (0, ZERO_EXPONENT)), slots, operands)
+        value = common * gibbs(row + free_level, background) * free_total + sparse
+        return Product(
+            value, None if self.top is None else gibbs(row + highest, background) * total
+        )
+
+    def fixed(self, frames: Frames | None, typical: jax.Array, store: bool) -> Multiply:
+        """Fast products in these frames, or in none, for vectors about the size of `typical`.
+
+        Unless told to `store` them, it rebuilds the entries from the frames in each product.
+        """
+        layout: Any = self.layout
+        background, fold = self.background, Fold(jnp.multiply, (0,), hot=True)
+        operands, (left, right) = Operands(), _rank_one_factors(background, frames, typical)
+        if frames is None:
+            slots = [self.relative(lambda energy, background: _entry(energy, 0, 0, background))]
+        elif store:
+            given = Operands(frames[:1], frames[1:], (background,))
+            slots = [layout.transform(_entry, (self.values,), given)]
+        else:
+            slots = [self.relative(_coefficient), self.relative(_exponent)]
+            col = layout.padded(frames[1], 0) if self.is_stencil else frames[1]
+            fold, operands = Fold(_rebuilt_term, (0, 0), hot=True), Operands(frames[:1], (col,))
+
+        def multiply(x: jax.Array) -> Product:
+            # The select also keeps the CPU from pulling all of this into a slow library call.
+            rank_one = left * jnp.where(background < FORBIDDEN_ENERGY, (right * x).sum(), 0)
+            sparse = layout.reduce(fold, tuple(slots), operands._replace(col=(*operands.col, x)))
+            return Product(rank_one + sparse, None if self.top is None else rank_one)
+
+        return multiply
+
+
+def with_products(
+    use: Callable[[Products], Any],
+    kernels: Sequence[Kernel],
+    scale: tuple[jax.Array, jax.Array],
+    frames: Frames,
+    typical: tuple[jax.Array, jax.Array],
+    flat: Any,
+    cancels: jax.Array,
+    shared: bool,
+) -> Any:
+    """`use` the fastest form of the products that is right for vectors like `typical`.
+
+    `kernels` hold costs, and `scale` is their reference and bits. Each form gets its own copy of
+    `use`, so that a loop in it has no branch. A stencil, or a kernel `shared` by a batch, cannot
+    store entries in its frames, and so has a form for `flat` ones.
+    """
+    store = not (shared or kernels[0].is_stencil)
+
+    def form(build: Callable[..., Multiply], flat: Any, exact: bool = False) -> Any:
+        energies, directions = (k.in_bits(*scale) for k in kernels), (frames, frames[::-1])
+        times, transposed_times = map(build, energies, directions, typical[::-1])
+        return use(Products(times, transposed_times, flat, exact))
+
+    def framed() -> Any:
+        return form(lambda kernel, frames, x: kernel.fixed(frames, x, store), flat)
+
+    def fast() -> Any:
+        if store or flat is np.False_:
+            return framed()
+        unframed = functools.partial(form, lambda kernel, _, x: kernel.fixed(None, x, True), True)
+        return branch(batch_max(~flat), framed, unframed)
+
+    def exact() -> Any:
+        return form(lambda k, frames, _: functools.partial(k.exact, frames, dear=True), flat, True)
+
+    return fast() if kernels[0].top is None else branch(batch_max(cancels), exact, fast)
+
+
+def is_safe(background: jax.Array, frames: Frames, x: jax.Array, product: jax.Array) -> jax.Array:
+    """The rows in which a fast product with `x`, known to be `product`, would not cancel."""
+    left, right = _rank_one_factors(background, frames, x)
+    return Product(product, left * (right * x).sum()).is_safe()
+
+
+def _reduced_cost(value: jax.Array, g: jax.Array, background: jax.Array) -> jax.Array:
+    return jnp.where(value == background, np.inf, value - g)
 
 
 def _exponent(energy: jax.Array, background: jax.Array) -> jax.Array:
-    return jnp.ceil(jnp.minimum(energy, background)).astype(jnp.int32)
+    return lax.ceil(jnp.minimum(energy, background)).astype(np.int32)
 
 
-def _coefficient(energy: jax.Array, *rest: jax.Array) -> jax.Array:
+def _coefficient(energy: jax.Array, background: jax.Array) -> jax.Array:
     """A stored entry less the rank-one part is this times `2 ** -_exponent`. Padding gives 0."""
-    own, background, common = rest if len(rest) > 1 else (1, rest[0], 1)
     lower = jnp.minimum(energy, background)
-    return excess(energy, background, own, common) * jnp.exp2(jnp.ceil(lower) - lower)
+    return excess(energy, background, 1, 1) * lax.exp2(lax.ceil(lower) - lower)
 
 
-def _framed_entry(
-    energy: jax.Array, row: jax.Array | int, col: jax.Array | int, background: jax.Array
-) -> jax.Array:
-    return _coefficient(energy, background) * power_of_two(
-        row + col - _exponent(energy, background), energy.dtype
-    )
+def _entry(energy: jax.Array, row: Any, col: Any, background: jax.Array) -> jax.Array:
+    power = power_of_two(row + col - _exponent(energy, background), energy.dtype)
+    return _coefficient(energy, background) * power
 
 
-def _framed_term(
+def _rebuilt_term(
     coefficient: jax.Array, exponent: jax.Array, row: jax.Array, col: jax.Array, x: jax.Array
 ) -> jax.Array:
     return coefficient * power_of_two(row + col - exponent, x.dtype) * x
 
 
-def _rank_one_part(
-    background: jax.Array, frames: Frames, typical: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Its left and right factors, balanced so that `right * typical` is at most about 1."""
+def _exact_term(*arguments: jax.Array, may_be_dear: bool = True) -> jax.Array:
+    """An entry, less the background's term if its row's total has counted its column."""
+    energy, *factor, row, free_level, mantissa, level, background, common = arguments
+    own = factor[0] if factor else 1
+    multiplier, base = excess(energy, background, own, common), jnp.minimum(energy, background)
+    if may_be_dear:
+        counted = (energy <= background) | (level <= free_level)
+        multiplier, base = jnp.where(counted, multiplier, own), jnp.where(counted, base, energy)
+    return mantissa * multiplier * gibbs(row + level, base)
+
+
+_cheap_term = functools.partial(_exact_term, may_be_dear=False)
+
+
+def _rank_one_factors(background: jax.Array, frames: Frames | None, typical: jax.Array) -> Any:
+    """Left and right, balanced so that `right * typical` is at most about 1."""
+    if frames is None:
+        return gibbs(0, background), 1
     # A float maximum compiles faster, and a few bits of it do not matter.
-    top = split(typical, frames[1])[1].astype(typical.dtype).max().astype(jnp.int32)
-    # In two halves, because one power saturates before it can offset the tiniest weights.
-    half = (frames[1] - top) >> 1
-    right = power_of_two(half, typical.dtype) * power_of_two(frames[1] - top - half, typical.dtype)
+    top = (jnp.log2(typical) + frames[1].astype(typical.dtype)).max()
+    top = clamp(top, ZERO_EXPONENT, -ZERO_EXPONENT).astype(np.int32)
+    right = shifted(jnp.ones_like(typical), frames[1] - top)
     return gibbs(frames[0] + top, background), jnp.minimum(right, jnp.finfo(typical.dtype).max)
-
-
-def _stored_entries(energies: Rows, frames: Frames) -> Product:
-    operands = Operands(frames[:1], frames[1:], (energies.background,))
-    entries = energies.layout.transform(_framed_entry, (energies.values,), operands)
-    return functools.partial(energies.multiply, entries)
-
-
-def _rebuilt_entries(
-    energies: Rows, frames: Frames, factors: tuple[Slots, jax.Array] | None, hot: bool
-) -> Product:
-    layout = energies.layout
-    own, common = ((), ()) if factors is None else (factors[:1], factors[1:])
-    coefficients = layout.transform(
-        _coefficient, (energies.values, *own), Operands(scalars=(energies.background, *common))
-    )
-    slots = coefficients, energies.relative(_exponent)
-    row, col = layout.embedded(*frames) if isinstance(layout, Stencil) else frames
-    return lambda x: layout.reduce(
-        Fold(_framed_term, (0, 0), hot=hot), slots, Operands((row,), (col, x))
-    )
-
-
-def _without_frames(energies: Rows) -> Product:
-    entries = energies.relative(lambda energy, background: _framed_entry(energy, 0, 0, background))
-    return lambda x: gibbs(0, energies.background) * x.sum() + energies.multiply(entries, x)
-
-
-def kernel(
-    energies: Rows,
-    frames: Frames,
-    typical: jax.Array,
-    *,
-    storage: Literal["none", "shared", "own"] = "none",
-    flat: jax.Array | bool = False,
-    factors: Values | None = None,
-) -> Product:
-    """The map `x -> (factors * 2 ** (F + G - energies)) @ x`.
-
-    Args:
-        energies: The cost in bits.
-        frames: F and G.
-        typical: A vector with roughly the magnitudes of every `x` to come.
-        storage: `"own"` computes the entries once, for many products. `"shared"` does so only if
-            the frames are `flat` (zero), so that a batch keeps one copy. `"none"` never does.
-        flat: Whether the frames are zero. A plain False compiles no product for that case.
-        factors: Multipliers of the entries; only without storage.
-    """
-    layout, background = energies.layout, energies.background
-    arranged = None if factors is None else (layout.arrange(*factors), factors.background)
-    left, right = _rank_one_part(background, frames, typical)
-    left *= 1 if factors is None else factors.background
-    stores = storage == "own" and not energies.is_stencil
-    sparse = (
-        _stored_entries(energies, frames)
-        if stores
-        else _rebuilt_entries(energies, frames, arranged, hot=storage != "none")
-    )
-
-    def framed(x: jax.Array) -> jax.Array:
-        # The select also keeps XLA's CPU backend from pulling all of this into a slow library call.
-        return left * jnp.where(background < FORBIDDEN_ENERGY, (right * x).sum(), 0) + sparse(x)
-
-    by_difference: Product = framed
-    if not (stores or storage == "none" or flat is False):
-        any_framed = batch_max(~jnp.asarray(flat))
-        by_difference = functools.partial(lax.cond, any_framed, framed, _without_frames(energies))
-
-    if energies.is_stencil:
-        return by_difference
-
-    def may_cancel(x: jax.Array) -> jax.Array:
-        share = right * jnp.abs(x)
-        most_in_a_row = share.max() * jnp.asarray(layout.longest_row, x.dtype)
-        return batch_max(most_in_a_row > (1 - 2.0**-_HARMLESS_BITS) * share.sum())
-
-    def exactly(x: jax.Array) -> jax.Array:
-        return exact_product(layout, energies.values, background, arranged, frames, x)
-
-    dear = batch_max(energies.highest - background > _HARMLESS_BITS)
-    return lambda x: lax.cond(
-        lax.cond(dear, may_cancel, lambda _: jnp.array(False), x), exactly, by_difference, x
-    )

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxot._base.powers import gibbs
-from jaxot._kernel.kernel import Frames, Rows, kernel
+from jaxot._kernel.kernel import Frames, Kernel
 from jaxot._kernel.values import Values
 from jaxot._layouts.layout import Operands
 from jaxot._layouts.pattern import Pattern
@@ -84,7 +84,7 @@ def _over_batch(function: Callable[..., Any], depth: int, *arguments: Any) -> An
 def _evaluate(
     x: jax.Array, factors: Values | None, energies: Values, frames: Frames, pattern: Pattern
 ) -> jax.Array:
-    return kernel(Rows.of(pattern, energies), frames, x, factors=factors)(x)
+    return Kernel.of(pattern, energies).exact(frames, x, factors).value
 
 
 @jax.jit(static_argnames=("structure", "depth", "weighted"))
@@ -98,6 +98,8 @@ def _abstract(*operands: Any, structure: Any, depth: int, weighted: bool) -> Any
         firsts = (x.sum(range(depth, x.ndim)).astype(arrays[0].dtype)[..., None] for x in arrays)
         return functools.reduce(jnp.add, firsts, arrays[5].astype(arrays[0].dtype))
 
+    if not depth and not jax.sharding.get_abstract_mesh().manual_axes:
+        return operands[5].update(dtype=operands[0].dtype)
     return jax.make_jaxpr(like)(*operands).out_avals[0]
 
 
@@ -154,7 +156,9 @@ def _transpose(
     return list(map(unbroadcast, results, operands))
 
 
-def _batch(operands: Any, axes: Any, *, depth: int, **parameters: Any) -> tuple[jax.Array, int]:
+def _batch(_: Any, operands: Any, axes: Any, *, depth: int, **parameters: Any) -> tuple[Any, Any]:
+    if all(k is None for k in axes):
+        return _product_p.bind(*operands, depth=depth, **parameters), None
     leading = [
         x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(operands, axes, strict=True)
     ]
@@ -166,4 +170,4 @@ _product_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_product_p, mlir.lower_fun(_implementation, multiple_results=False))
 ad.primitive_jvps[_product_p] = _jvp
 ad.primitive_transposes[_product_p] = _transpose
-batching.primitive_batchers[_product_p] = _batch
+batching.fancy_primitive_batchers[_product_p] = _batch

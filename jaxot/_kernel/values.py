@@ -9,11 +9,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from jaxot._base.powers import clamp
 
 FORBIDDEN_COST = 1e30
 FORBIDDEN_ENERGY = 2.0**30
 _LARGEST_ENERGY = 2.0**28
+
+
+def bits_per_unit(reg: jax.Array) -> jax.Array:
+    return math.log2(math.e) / reg
+
+
+def _finite(cost: jax.Array, reference: jax.Array | float) -> jax.Array:
+    return jnp.where((cost < FORBIDDEN_COST) & (cost > -np.inf), cost - reference, 0)
+
+
+@jax.jit(inline=True)
+def energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
+    # The clamp also keeps the product from fusing into a later sum, so that every kernel that
+    # computes an energy rounds it alike.
+    scaled = clamp(_finite(cost, reference) * bits, -_LARGEST_ENERGY, _LARGEST_ENERGY)
+    return jnp.where(cost < FORBIDDEN_COST, scaled, FORBIDDEN_ENERGY)
 
 
 class Values(NamedTuple):
@@ -27,32 +46,39 @@ class Values(NamedTuple):
 
     def finite(self, reference: jax.Array | float = 0) -> "Values":
         """The costs less `reference`, and 0 on forbidden pairs, which carry no mass."""
-        return self.map(lambda x: jnp.where(x < FORBIDDEN_COST, x - reference, 0))
+        return self.map(lambda cost: _finite(cost, reference))
 
     def energies(self, reference: jax.Array, bits: jax.Array) -> "Values":
-        def energy(cost: jax.Array, finite: jax.Array) -> jax.Array:
-            scaled = jnp.clip(finite * bits, -_LARGEST_ENERGY, _LARGEST_ENERGY)
-            return jnp.where(cost < FORBIDDEN_COST, scaled, FORBIDDEN_ENERGY)
-
-        return jax.tree.map(energy, self, self.finite(reference))
+        return self.map(lambda cost: energy(cost, reference, bits))
 
 
 class Extent(NamedTuple):
-    """The range of the costs that are allowed."""
+    """The range of the costs that are allowed, and the highest cost of all."""
 
     lowest: jax.Array
     highest: jax.Array
-    forbids: jax.Array
+    top: jax.Array
 
     @classmethod
     def of(cls, costs: Values) -> "Extent":
-        costs = lax.stop_gradient(costs)
-        allowed = costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, x, -jnp.inf))
-        highest = jnp.maximum(allowed.stored.max(initial=-jnp.inf), allowed.background)
-        highest = jnp.where(highest > -jnp.inf, highest, 0)
-        lowest = jnp.minimum(costs.stored.min(initial=jnp.inf), costs.background)
-        top = jnp.maximum(costs.stored.max(initial=-jnp.inf), costs.background)
-        return cls(jnp.minimum(lowest, highest), highest, top >= FORBIDDEN_COST)
+        """`lowest` is NaN or -inf if any cost is."""
+        stored, background = lax.stop_gradient(costs)
+
+        def sample(x: jax.Array) -> tuple[jax.Array, ...]:
+            return -x, jnp.where(x < FORBIDDEN_COST, x, -np.inf), x
+
+        def larger(x: tuple[jax.Array, ...], y: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            return tuple(map(lax.max, x, y))
+
+        # One pass for all three, with no copy of the entries.
+        found = lax.reduce(sample(stored), (np.asarray(-np.inf, stored.dtype),) * 3, larger, [0])
+        negated, highest, top = larger(found, sample(background))
+        highest = jnp.where(highest > -np.inf, highest, 0)
+        return cls(lax.min(-negated, highest), highest, top)
+
+    @property
+    def forbids(self) -> jax.Array:
+        return self.top >= FORBIDDEN_COST
 
     @property
     def span(self) -> jax.Array:
@@ -61,14 +87,9 @@ class Extent(NamedTuple):
     @property
     def reference(self) -> jax.Array:
         """What to subtract from the costs. It shrinks them all, so it loses no digits."""
-        return jnp.clip(0, self.lowest, self.highest)
+        return lax.clamp(self.lowest, np.zeros((), self.lowest.dtype), self.highest)
 
     def is_flat(self, reg: jax.Array) -> jax.Array:
         """Whether frames of zero keep the kernel and the scalings in range."""
-        return ~self.forbids & (
-            self.span * bits_per_unit(reg) <= 0.39 * jnp.finfo(reg.dtype).maxexp
-        )
-
-
-def bits_per_unit(reg: jax.Array) -> jax.Array:
-    return math.log2(math.e) / reg
+        limit = 0.39 * jnp.finfo(reg.dtype).maxexp
+        return ~self.forbids & (self.span * bits_per_unit(reg) <= limit)

@@ -1,26 +1,17 @@
 """What a layout offers: the stored entries, arranged so that reducing each row is fast."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 Slots = Any
 """One number for each stored entry, in a layout's own arrangement."""
 
 Term = Callable[..., jax.Array]
-
-_MOST_LAYERS = 256
-_FEWEST_FOLDED = 2**10
-_FEWEST_MAPPED = 2**22  # a loop that writes layers runs on one core, so it must save much memory
-
-
-def static() -> Any:
-    """Mark a dataclass field as part of the pytree's structure."""
-    return dataclasses.field(metadata={"static": True})
 
 
 class Operands(NamedTuple):
@@ -29,6 +20,10 @@ class Operands(NamedTuple):
     row: tuple[jax.Array, ...] = ()
     col: tuple[jax.Array, ...] = ()
     scalars: tuple[jax.Array, ...] = ()
+
+    def as_vectors(self) -> "Operands":
+        """Give the scalars an axis, so that a trailing batch axis lines up with the vectors'."""
+        return self._replace(scalars=tuple(x[None] for x in self.scalars))
 
 
 class Fold(NamedTuple):
@@ -43,22 +38,35 @@ class Fold(NamedTuple):
     reduction: Literal["sum", "min"] = "sum"
     hot: bool = False  # worth unrolling, which is paid for in compile time
 
-    @property
-    def identity(self) -> float:
-        return 0 if self.reduction == "sum" else jnp.inf
+    def identity(self, dtype: np.dtype) -> np.ndarray:
+        largest = np.iinfo(dtype).max if dtype.kind in "iu" else np.inf
+        return np.asarray(0 if self.reduction == "sum" else largest, dtype)
+
+    def combine(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return lax.add(x, y) if self.reduction == "sum" else lax.min(x, y)
+
+    def along(self, terms: jax.Array, axis: int) -> jax.Array:
+        # The CPU buffers the terms of a plain sum, but fuses one that it does not recognise.
+        combine = (lambda x, y: x - -y) if self.reduction == "sum" else lax.min
+        return lax.reduce(terms, self.identity(terms.dtype), combine, [axis])
 
     def over_layers(self, term_at: Term, layers: int, most_unrolled: int) -> jax.Array:
-        """Reduce `term_at(0), ..., term_at(layers - 1)`, a few to each pass over the rows.
+        """Reduce `term_at(0), ..., term_at(layers - 1)`, with no buffer of the entries' size."""
+        term_at = jax.jit(term_at, inline=True)  # traced once for its three uses
 
-        XLA fuses the unrolled terms into one loop with no buffer of the entries' size, and compile
-        time does not grow with `layers`.
-        """
-        combine = jnp.add if self.reduction == "sum" else jnp.minimum
-        like = jax.eval_shape(term_at, 0)
-        start = jnp.full(like.shape, self.identity, like.dtype)
-        passes = -(-layers // (most_unrolled if self.hot else 1))
-        return lax.fori_loop(
-            0, layers, lambda k, x: combine(x, term_at(k)), start, unroll=layers // passes
+        def in_passes() -> jax.Array:
+            like = term_at(np.int32(0))
+            return lax.fori_loop(
+                np.int32(0),
+                np.int32(layers),
+                lambda k, total: self.combine(total, term_at(k)),
+                lax.full_like(like, self.identity(like.dtype)),
+                unroll=layers // -(-layers // (most_unrolled if self.hot else 1)),
+            )
+
+        # An accelerator fuses the whole reduction into one kernel. The CPU would buffer its terms.
+        return lax.platform_dependent(
+            cpu=in_passes, default=lambda: self.along(all_layers(term_at, layers), 0)
         )
 
 
@@ -68,10 +76,6 @@ class Layout(Protocol):
     @property
     def width(self) -> int:
         """A static bound on the length of a row."""
-
-    @property
-    def longest_row(self) -> jax.Array | int:
-        """A bound that is tight even when the pattern is traced."""
 
     def arrange(self, values: jax.Array, fill: jax.Array) -> Slots:
         """Put a cost's values into slots."""
@@ -85,14 +89,17 @@ class Layout(Protocol):
 
 def take(x: jax.Array, indices: jax.Array) -> jax.Array:
     """`x[indices]` without the bounds handling, which would cost more than the read."""
-    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    trailing = tuple(range(indices.ndim, indices.ndim + x.ndim - 1))
+    numbers = lax.GatherDimensionNumbers(trailing, (0,), (0,))
+    return lax.gather(
+        x, lax.expand_dims(indices, [-1]), numbers, (1, *x.shape[1:]), mode="promise_in_bounds"
+    )
 
 
-def top_k(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
-    """`lax.top_k`. On CPU, a slice of its bare result turns it into a full sort."""
-    # One barrier round both results crashes XLA.
-    values, indices = map(lax.optimization_barrier, lax.top_k(x, k))
-    return values, indices
+def top_k(x: jax.Array, k: int) -> jax.Array:
+    """Where the k largest are, falling. `lax.top_k` would gather a batch that is sharded."""
+    # On CPU, a slice of the bare result turns this into a full sort.
+    return lax.optimization_barrier(lax.approx_max_k(x, k, recall_target=1.0)[1])
 
 
 def fill_slots(values: jax.Array, fill: jax.Array, source: jax.Array) -> jax.Array:
@@ -106,17 +113,5 @@ def layer(x: jax.Array, index: jax.Array) -> jax.Array:
     return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
 
 
-def worth_a_loop(stack: jax.Array, fewest_slots: int = _FEWEST_FOLDED) -> bool:
-    """Whether to go a layer at a time, which saves memory but takes longer to compile."""
-    return len(stack) <= _MOST_LAYERS and stack.size > fewest_slots
-
-
-def map_layers(function: Term, *stacks: jax.Array) -> jax.Array:
-    if worth_a_loop(stacks[0], _FEWEST_MAPPED):
-        return lax.map(lambda layers: function(*layers), stacks)
-    return jax.vmap(function)(*stacks)
-
-
-def as_vectors(operands: Operands) -> Operands:
-    """Give the scalars an axis, so that a trailing batch axis lines up with the vectors'."""
-    return operands._replace(scalars=tuple(x[None] for x in operands.scalars))
+def all_layers(term_at: Term, layers: int) -> jax.Array:
+    return jax.vmap(term_at)(lax.iota(np.int32, layers))

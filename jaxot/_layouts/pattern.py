@@ -2,22 +2,28 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxot._base.checks import MAX_INDEX, to_device, within_budget
-from jaxot._layouts.layout import Layout, Operands, Term, static, take
-from jaxot._layouts.padded import Block, PaddedRows, pad_rows
-from jaxot._layouts.scattered import Scattered
-from jaxot._layouts.shifted import Stencil, find_band
+from jaxot._base.records import record, static
+from jaxot._layouts.chunks import Chunks, fitted, of_any_degrees
+from jaxot._layouts.layout import Layout, Operands, Term, take
+from jaxot._layouts.shifted import Diagonals, find_band
+
+_MOST_TWINNED = 2**18  # up to here, the two directions get equal shapes, and so share their kernels
+_lay_out_traced = jax.jit(of_any_degrees, static_argnums=2)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+def _lay_out(rows: Any, cols: Any, shape: tuple[int, int]) -> Chunks:
+    return (of_any_degrees if isinstance(rows, np.ndarray) else _lay_out_traced)(rows, cols, shape)
+
+
+@record
 class EntryPattern:
     """A list of pairs, each with a value of its own. A pair out of range is padding."""
 
@@ -28,31 +34,34 @@ class EntryPattern:
     shape: tuple[int, int] = static()
     nse: int = static()  # sharding appends padding that this does not count
     padded: bool = static()
+    is_cheap: bool = static(default=False)  # no value is above the background: `Cost._proven`
 
     is_stencil: ClassVar[bool] = False
 
     @classmethod
     def concrete(cls, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> "EntryPattern":
-        def lay_out(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Layout:
-            return to_device(find_band(rows, cols, shape) or pad_rows([(rows, cols)], shape)[0])
-
-        layouts = lay_out(rows, cols, shape), lay_out(cols, rows, shape[::-1])
-        return cls(to_device(rows), to_device(cols), *layouts, shape, len(rows), False)
-
-    @classmethod
-    def traced(cls, rows: jax.Array, cols: jax.Array, shape: tuple[int, int]) -> "EntryPattern":
-        layouts = Scattered.build(rows, cols, shape), Scattered.build(cols, rows, shape[::-1])
-        return cls(rows, cols, *layouts, shape, len(rows), True)
+        parts, shapes = [(rows, cols), (cols, rows)], [shape, shape[::-1]]
+        layouts: Any = [find_band(*part, size) for part, size in zip(parts, shapes, strict=True)]
+        if layouts[0] is None and shape[0] == shape[1] and len(rows) <= _MOST_TWINNED:
+            layouts = fitted(parts, shape)
+        by_row, by_col = (x or fitted([parts[k]], shapes[k])[0] for k, x in enumerate(layouts))
+        return to_device(cls(rows, cols, by_row, by_col, shape, len(rows), False))
 
     @classmethod
-    def from_table(cls, cols: jax.Array, m: int) -> "EntryPattern":
+    def traced(cls, rows: Any, cols: Any, shape: tuple[int, int]) -> "EntryPattern":
+        """A pattern whose shapes do not depend on its pairs. Padding is the pair (n, m)."""
+        layouts = _lay_out(rows, cols, shape), _lay_out(cols, rows, shape[::-1])
+        return to_device(cls(rows, cols, *layouts, shape, len(rows), True))
+
+    @classmethod
+    def from_table(cls, cols: Any, m: int) -> "EntryPattern":
         """The pattern with row i's columns in `cols[i]`, which may be traced and padded with m."""
-        n, width = cols.shape
-        stored, index = cols < m, jnp.arange(n * width, dtype=jnp.int32).reshape(n, width)
-        rows = jnp.where(stored, lax.broadcasted_iota(jnp.int32, cols.shape, 0), n).ravel()
-        block = Block.of(None, jnp.where(stored, cols, 0).T, jnp.where(stored, index, -1).T)
-        layouts = PaddedRows((block,), None, (n, m)), Scattered.build(cols.ravel(), rows, (m, n))
-        return cls(rows, cols.ravel(), *layouts, (n, m), n * width, True)
+        xp, (n, width) = np if isinstance(cols, np.ndarray) else jnp, cols.shape
+        stored, index = cols < m, xp.arange(n * width, dtype=np.int32).reshape(n, width)
+        rows = xp.where(stored, xp.arange(n, dtype=np.int32)[:, None], n).ravel()
+        by_row = Chunks.from_table(xp.where(stored, cols, 0).T, xp.where(stored, index, -1).T, m)
+        by_col = _lay_out(cols.ravel(), rows, (m, n))
+        return to_device(cls(rows, cols.ravel(), by_row, by_col, (n, m), n * width, True))
 
     @property
     def domains(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -61,14 +70,9 @@ class EntryPattern:
 
     @property
     def T(self) -> Self:
-        return dataclasses.replace(
-            self,
-            row_list=self.col_list,
-            col_list=self.row_list,
-            by_row=self.by_col,
-            by_col=self.by_row,
-            shape=self.shape[::-1],
-        )
+        n, m = self.shape
+        flipped = self.col_list, self.row_list, self.by_col, self.by_row, (m, n)
+        return type(self)(*flipped, self.nse, self.padded, self.is_cheap)
 
     def pairs(self) -> tuple[jax.Array, jax.Array]:
         return self.entries(self.row_list), self.entries(self.col_list)
@@ -97,28 +101,27 @@ class EntryPattern:
         col = [x.at[self.col_list].get(mode="clip") for x in operands.col]
         return self.mask(term(values, *row, *col), 0)
 
-    def per_entry(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
-        """`term` at each of `pairs()`."""
-        return self.entries(self.per_value(term, values, operands))
+    def listed(self) -> Self:
+        return self
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@record
 class GridPattern:
     """Every pair of grid points that differ by one of `offsets`. They share that offset's value."""
 
     offsets: Any  # (count, ndim)
-    by_row: Layout
-    by_col: Layout
+    by_row: Any  # Diagonals, perhaps sharded
+    by_col: Any
     grid: tuple[int, ...] = static()
     nse: int = static()
 
     is_stencil: ClassVar[bool] = True
+    is_cheap: ClassVar[bool] = True
 
     @classmethod
     def build(cls, offsets: np.ndarray, grid: tuple[int, ...]) -> "GridPattern":
         nse = int(np.prod(np.array(grid) - np.abs(offsets), axis=1).sum())
-        layouts = Stencil.build(offsets, grid), Stencil.build(-offsets, grid)
+        layouts = Diagonals.stencil(offsets, grid), Diagonals.stencil(-offsets, grid)
         return to_device(cls(offsets.astype(np.int32), *layouts, grid, nse))
 
     @property
@@ -135,16 +138,21 @@ class GridPattern:
             offsets = -self.offsets
         return dataclasses.replace(self, offsets=offsets, by_row=self.by_col, by_col=self.by_row)
 
-    def _enumerate(self) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def _list(self, part: Callable[["GridPattern"], Any]) -> Any:
         within_budget("Listing this grid cost takes", self.nse, MAX_INDEX, "Use a smaller radius")
         with jax.ensure_compile_time_eval():
-            return _list_pairs(self.offsets, self.grid, self.nse)
+            return part(self)
 
     def pairs(self) -> tuple[jax.Array, jax.Array]:
-        return self._enumerate()[:2]
+        return self._list(_list_pairs)[:2]
+
+    def listed(self) -> EntryPattern:
+        """The same pairs, each with a value of its own."""
+        by_row, by_col = self._list(_list_layouts)
+        return EntryPattern(*self.pairs(), by_row, by_col, self.shape, self.nse, False)
 
     def entries(self, values: jax.Array) -> jax.Array:
-        return take(values, self._enumerate()[2])
+        return take(values, self._list(_list_pairs)[2])
 
     def mask(self, values: jax.Array, fill: jax.Array | float) -> jax.Array:
         return values
@@ -153,39 +161,21 @@ class GridPattern:
         return self.nse == math.prod(self.shape)
 
     def per_value(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
-        row = [x.reshape(self.grid) for x in operands.row]
-        axes = range(len(self.grid))
-
-        @jax.checkpoint
-        def total(pair: tuple[jax.Array, jax.Array]) -> jax.Array:
-            value, offset = pair
-            col = [jnp.roll(x.reshape(self.grid), -offset, tuple(axes)) for x in operands.col]
-            target = [lax.broadcasted_iota(jnp.int32, self.grid, k) + offset[k] for k in axes]
-            inside = jnp.stack([(x >= 0) & (x < n) for x, n in zip(target, self.grid, strict=True)])
-            return jnp.where(inside.all(0), term(value, *row, *col), 0).sum()
-
-        return lax.map(total, (values, self.offsets))
-
-    def per_entry(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
-        rows, cols, offset = self._enumerate()
-        row, col = [take(x, rows) for x in operands.row], [take(x, cols) for x in operands.col]
-        return term(take(values, offset), *row, *col)
+        return self.by_row.totals(term, values, operands)
 
 
-@jax.jit(static_argnames=("grid", "nse"))
-def _list_pairs(offsets: jax.Array, grid: tuple[int, ...], nse: int) -> tuple[jax.Array, ...]:
-    """The row, column and offset of each pair. The rows that have an offset form a box."""
-    boxes = jnp.array(grid, jnp.int32)[None] - jnp.abs(offsets)
-    sizes = boxes.prod(1, dtype=jnp.int32)
-    which = jnp.repeat(jnp.arange(len(sizes), dtype=jnp.int32), sizes, total_repeat_length=nse)
-    rest = jnp.arange(nse, dtype=jnp.int32) - (jnp.cumsum(sizes) - sizes)[which]
-    rows = cols = jnp.zeros(nse, jnp.int32)
-    for axis in reversed(range(len(grid))):
-        rest, within = jnp.divmod(rest, boxes[which, axis])
-        shift, stride = offsets[which, axis], math.prod(grid[axis + 1 :])
-        rows += (within + jnp.maximum(-shift, 0)) * stride
-        cols += (within + jnp.maximum(shift, 0)) * stride
-    return rows, cols, which
+@jax.jit
+def _list_pairs(pattern: GridPattern) -> tuple[jax.Array, ...]:
+    """The row, column and offset of each pair."""
+    inside, grid = pattern.by_row.inside().reshape(len(pattern.offsets), -1), pattern.grid
+    which, rows = (x.astype(np.int32) for x in jnp.nonzero(inside, size=pattern.nse))
+    shifts: Any = sum(pattern.offsets[:, k] * math.prod(grid[k + 1 :]) for k in range(len(grid)))
+    return rows, rows + take(shifts, which), which
+
+
+@jax.jit
+def _list_layouts(pattern: GridPattern) -> tuple[Diagonals, Diagonals]:
+    return pattern.by_row.listed(), pattern.by_col.listed()
 
 
 Pattern = EntryPattern | GridPattern

@@ -1,6 +1,7 @@
 """Layouts spread over a mesh axis. Each device reduces its own entries; only vectors travel."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,9 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from jaxot._base.checks import is_traced
-from jaxot._layouts.layout import Fold, Operands, Slots, Term, static
-from jaxot._layouts.padded import pad_rows
+from jaxot._base.records import record, static
+from jaxot._layouts.chunks import fitted
+from jaxot._layouts.layout import Fold, Operands, Slots, Term
 from jaxot._layouts.pattern import EntryPattern, GridPattern, Pattern
 from jaxot._layouts.shifted import Diagonals
 
@@ -35,18 +37,13 @@ def _on_devices(
     return run(split, whole)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@record
 class ShardedRows:
     """A layout for each device's run of the entries, stacked along a sharded first axis."""
 
     parts: Any
     sharding: NamedSharding = static()
     width: int = static()
-
-    @property
-    def longest_row(self) -> int:
-        return self.width
 
     def arrange(self, values: jax.Array, fill: jax.Array) -> Slots:
         def local(split: Any, fill: jax.Array) -> Slots:
@@ -70,41 +67,38 @@ class ShardedRows:
         return _on_devices(self.sharding, local, (self.parts, slots), operands, P())
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ShardedBand:
-    """A stencil's band, of which each device reduces one slab of rows."""
+@record
+class ShardedStencil:
+    """A stencil, of which each device reduces one slab of the grid."""
 
-    band: Diagonals
+    whole: Diagonals
     sharding: NamedSharding = static()
 
-    @property
-    def width(self) -> int:
-        return self.band.width
-
-    def arrange(self, values: jax.Array, fill: jax.Array) -> jax.Array:
-        return self.band.arrange(values, fill)
-
-    def transform(self, term: Term, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
-        return self.band.transform(term, slots, operands)
+    def __getattr__(self, name: str) -> Any:
+        """All but the reduction is the whole stencil's, and costs nothing."""
+        return getattr(object.__getattribute__(self, "whole"), name)
 
     def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
-        axis, length, (before, after) = self.sharding.spec[0], self.band.length, self.band.padding
+        axis, (height, *rest) = self.sharding.spec[0], self.whole.rows
         devices = self.sharding.mesh.shape[axis]
-        slab = -(-length // devices)
-        spare = slab * devices - length
+        slab = -(-height // devices)
 
-        def local(_: None, whole: Any) -> jax.Array:
-            starts, slots, operands = whole
-            first = lax.axis_index(axis) * slab
-            band = Diagonals(starts + first, None, slab, (before, after + spare))
-            row = tuple(
-                lax.dynamic_slice_in_dim(jnp.pad(x, (0, spare)), first, slab) for x in operands.row
-            )
-            result = band.reduce(fold, slots, operands._replace(row=row))
-            return lax.all_gather(result, axis, tiled=True)[:length]
+        def local(_: None, shared: Any) -> jax.Array:
+            whole, slots, (row, col, scalars) = shared
 
-        return _on_devices(self.sharding, local, None, (self.band.starts, slots, operands), P())
+            def cut(x: jax.Array) -> jax.Array:
+                spare = [(0, slab * devices - height)] + [(0, 0)] * len(rest)
+                first, size = lax.axis_index(axis) * slab, len(x) - height + slab
+                return lax.dynamic_slice_in_dim(jnp.pad(x, spare), first, size)
+
+            row = tuple(cut(x.reshape(whole.rows)) for x in row)
+            col = tuple(map(cut, map(whole.padded, col, fold.outside)))
+            edges = ((0, 0),) * len(whole.rows)
+            part = Diagonals(whole.starts, None, (slab, *rest), col[0].shape, edges)
+            result = part.reduce(fold, slots, Operands(row, col, scalars))
+            return lax.all_gather(result, axis, tiled=True)[: math.prod(whole.rows)]
+
+        return _on_devices(self.sharding, local, None, (self.whole, slots, operands), P())
 
 
 def entry_sharding(mesh: Mesh, axis_name: str) -> NamedSharding:
@@ -116,7 +110,7 @@ def entry_sharding(mesh: Mesh, axis_name: str) -> NamedSharding:
 
 
 def sharding_of(pattern: Pattern) -> NamedSharding | None:
-    return getattr(getattr(pattern.by_row, "band", pattern.by_row), "sharding", None)
+    return getattr(pattern.by_row, "sharding", None)
 
 
 def _place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
@@ -139,10 +133,7 @@ def shard_pattern(pattern: Pattern, sharding: NamedSharding) -> Pattern:
     if sharding_of(pattern) is not None:
         raise ValueError("cost is already sharded. Shard the original cost instead.")
     if isinstance(pattern, GridPattern):
-        stencils: tuple[Any, Any] = pattern.by_row, pattern.by_col
-        by_row, by_col = (
-            dataclasses.replace(x, band=ShardedBand(x.band, sharding)) for x in stencils
-        )
+        by_row, by_col = (ShardedStencil(x, sharding) for x in (pattern.by_row, pattern.by_col))
         return dataclasses.replace(pattern, by_row=by_row, by_col=by_col)
     if pattern.padded or is_traced(pattern):
         raise TypeError(
@@ -155,7 +146,7 @@ def shard_pattern(pattern: Pattern, sharding: NamedSharding) -> Pattern:
 
     def lay_out(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> ShardedRows:
         runs = [(rows[k * run :][:run], cols[k * run :][:run]) for k in range(devices)]
-        parts = jax.tree.map(lambda *x: _place(np.stack(x), sharding), *pad_rows(runs, shape))
+        parts = jax.tree.map(lambda *x: _place(np.stack(x), sharding), *fitted(runs, shape))
         return ShardedRows(parts, sharding, int(np.bincount(rows, minlength=1).max()))
 
     def listed(indices: np.ndarray, size: int) -> jax.Array:

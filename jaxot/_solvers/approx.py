@@ -8,33 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxot._base import checks
-from jaxot._base import progress as _progress
-from jaxot._base.batching import sharing_kernel
+from jaxot._base.powers import accurate_sum
 from jaxot._base.programs import solver_jit
-from jaxot._base.status import Outcome, Status, report, status_if
-from jaxot._base.tangents import dependence, variation, without_derivative
+from jaxot._base.records import record
+from jaxot._base.status import Outcome
+from jaxot._base.tangents import dependence, differentiated_as, variation, void, without_derivative
 from jaxot._iteration.driver import SCHEDULES, Bracket
-from jaxot._iteration.iteration import Options, Setting
-from jaxot._iteration.problem import (
-    ASYMMETRIC,
-    Marginals,
-    Parameters,
-    admit,
-    check_square,
-    is_asymmetric,
-    refuse_if,
-)
+from jaxot._iteration.problem import Options, Problem
 from jaxot._kernel.coupling import Coupling
-from jaxot._kernel.values import Extent
-from jaxot._layouts.pattern import Pattern
-from jaxot._solvers.plan import FORBIDDEN_MESSAGE, Plan
-from jaxot._solvers.sinkhorn import check_options
+from jaxot._solvers.comparing import is_asymmetric
+from jaxot._solvers.inputs import Inputs, admit_options, check_square
+from jaxot._solvers.launch import final_status, launch
+from jaxot._solvers.plan import Plan
 from jaxot.costs._cost import Cost
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@record
 class ApproxResult(Outcome):
     """A bracket round the exact optimum: `lower_bound <= optimum <= value`, converged or not.
 
@@ -43,7 +32,7 @@ class ApproxResult(Outcome):
 
     Attributes:
         value: The cost of `plan`, rounded up.
-        lower_bound: `a @ f + b @ g`.
+        lower_bound: `a @ f + b @ g`, rounded down.
         plan: A plan with marginals `a` and `b`.
         f: Row potentials with `f[i] + g[j] <= C[i, j]`.
         g: Column potentials.
@@ -72,11 +61,13 @@ def approx_ot(
     max_iter: ArrayLike = 100_000,
     accelerate: bool = True,
     progress: bool = False,
+    normalize: bool = False,
+    throw: bool = False,
 ) -> ApproxResult:
     """The optimal cost to within `accuracy`, with a certificate (the paper's Algorithm 3).
 
     Args:
-        cost: An n x m cost that forbids no pair.
+        cost: An n x m cost. With forbidden pairs, `value` is inf until the plan avoids them.
         a: The n row weights, or None for uniform weights of total 1.
         b: The m column weights, rescaled to the total of `a` as in `sinkhorn`.
         accuracy: The widest bracket to accept, in the units of `value`.
@@ -85,6 +76,8 @@ def approx_ot(
         max_iter: The most Sinkhorn iterations, over all stages.
         accelerate: As in `sinkhorn`.
         progress: Show a tqdm bar.
+        normalize: As in `sinkhorn`.
+        throw: As in `sinkhorn`.
 
     Warns:
         ConvergenceWarning: If a concrete solve stops short. Under tracing, read `status`.
@@ -96,10 +89,9 @@ def approx_ot(
         >>> print(f"{res.lower_bound:.2f} {res.value:.2f}")
         0.70 0.70
     """
-    options = check_options(False, accelerate, progress)
-    return _run(
-        "approx_ot", cost, Marginals.check(cost, a, b), accuracy, schedule, max_iter, options
-    )
+    inputs = Inputs.check(cost, a, b, normalize=normalize)
+    options = inputs.options(accuracy, max_iter, accelerate, progress)
+    return launch("approx_ot", _approx_ot, _known(schedule), throw, inputs, options)
 
 
 def approx_ot_symmetric(
@@ -111,128 +103,60 @@ def approx_ot_symmetric(
     max_iter: ArrayLike = 100_000,
     accelerate: bool = True,
     progress: bool = False,
+    normalize: bool = False,
+    throw: bool = False,
 ) -> ApproxResult:
     """`approx_ot` from `a` to itself on a symmetric cost (the paper's Algorithm 6).
 
     The plan is symmetric and `f == g`.
     """
     check_square(cost, "Use approx_ot.")
-    options = check_options(True, accelerate, progress)
-    return _run(
-        "approx_ot_symmetric",
-        cost,
-        Marginals.check(cost, a, a),
-        accuracy,
-        schedule,
-        max_iter,
-        options,
-    )
+    inputs = Inputs.check(cost, a, a, normalize=normalize)
+    options = inputs.options(accuracy, max_iter, accelerate, progress, symmetric=True)
+    return launch("approx_ot_symmetric", _approx_ot, _known(schedule), throw, inputs, options)
 
 
-def _run(
-    name: str,
-    cost: Cost,
-    marginals: Marginals,
-    accuracy: Any,
-    schedule: str,
-    max_iter: Any,
-    options: Options,
-) -> ApproxResult:
+def _known(schedule: Any) -> str:
     if not isinstance(schedule, str) or schedule not in SCHEDULES:
         raise ValueError(f"schedule must be 'adaptive' or 'paper', but is {schedule!r}.")
-    inputs = (
-        cost,
-        marginals,
-        checks.positive("accuracy", accuracy, marginals.dtype),
-        checks.iteration_limit("max_iter", max_iter),
-    )
-    result, gap, forbids, asymmetric = _compiled((schedule, options), *inputs)
-    refuse_if(forbids, cost, FORBIDDEN_MESSAGE)
-    refuse_if(asymmetric, cost, f"{ASYMMETRIC} Use approx_ot.")
-    report(
-        name,
-        result.status,
-        inputs,
-        ": a bracket {gap:.3g} wide after {n} iterations",
-        gap=gap,
-        n=result.n_iter,
-    )
-    return dataclasses.replace(result, plan=dataclasses.replace(result.plan, _cost=cost))
+    return schedule
 
 
 @solver_jit
-def _compiled(
-    choices: tuple[str, Options],
-    cost: Cost,
-    marginals: Marginals,
-    accuracy: jax.Array,
-    max_iter: jax.Array,
-) -> tuple[ApproxResult, jax.Array, jax.Array, Any]:
-    schedule, options = choices
-    problem = admit(cost, marginals, lax.stop_gradient(accuracy))  # it is checked as reg would be
-    pattern, parameters, mass = problem.pattern, problem.parameters, problem.mass_a
-    forbids = Extent.of(parameters.costs).forbids
-    asymmetric = is_asymmetric(problem) if options.symmetric else None
-    problem = problem.refuse(forbids | (max_iter < 0) | (asymmetric is not None and asymmetric))
+def _approx_ot(schedule: str, inputs: Inputs, options: Options) -> tuple[ApproxResult, Any]:
+    problem, options = admit_options(inputs.admit(accurate_sum), options)
+    forbids = problem.extent.forbids & (schedule == "paper")
+    asymmetric = options.symmetric and is_asymmetric(problem)
+    problem = problem.refuse(forbids | asymmetric | ~((options.tol > 0) & (options.tol < jnp.inf)))
+    mass, invalid, link = problem.totals[0], problem.invalid, dependence(inputs, inputs.dtype)
+    accuracy = jnp.where(invalid, 1, options.tol / mass)
+    bracket = SCHEDULES[schedule](problem, dataclasses.replace(options, tol=accuracy))
 
-    def drive(common: Any, own: Any, *, shared: bool) -> Bracket:
-        (pattern, costs), (a, b, accuracy, max_iter) = common, own
-        chosen = dataclasses.replace(options, shared=shared, always_framed=True)
-        return SCHEDULES[schedule](
-            Setting.of(pattern, costs, a, b, None), accuracy, max_iter, chosen
-        )
-
-    own = (
-        parameters.a,
-        parameters.b,
-        parameters.reg / mass,
-        jnp.where(problem.fault == 0, max_iter, 0),
+    base = problem.extent.reference + _subgradient(problem, bracket)
+    value, lower_bound = (mass * (x.value + base) for x in (bracket.upper, bracket.lower))
+    factors = bracket.upper.factors.scaled(jnp.sqrt(mass), jnp.sqrt(mass))
+    f, g, left, right = (
+        without_derivative(jnp.where(invalid, jnp.nan, x), link)
+        for x in (bracket.lower.f, bracket.lower.g, factors.left, factors.right)
     )
-    bracket = sharing_kernel(drive)(*lax.stop_gradient(((pattern, parameters.costs), own)))
-    if options.progress:
-        _progress.finish(bracket.n_iter)
-
-    def fixed(x: jax.Array) -> jax.Array:
-        return without_derivative(problem.array_result(x), problem.link)
-
-    slope, factors = _subgradient(parameters, pattern, bracket), bracket.upper.factors
-    value, lower_bound = mass * (bracket.upper.value + slope), mass * (bracket.lower.value + slope)
-    root = fixed(jnp.sqrt(mass))
-    status = status_if(~jnp.isfinite(value - lower_bound), Status.PRECISION_LIMIT, bracket.status)
-    result = ApproxResult(
-        value=problem.scalar_result(value),
-        lower_bound=problem.scalar_result(lower_bound),
-        plan=Plan._detached(factors.scaled(root, root), options.symmetric),
-        f=fixed(bracket.lower.f),
-        g=fixed(bracket.lower.g),
-        reg=bracket.reg,
-        n_iter=bracket.n_iter,
-        status=jnp.where(problem.fault == 0, status, problem.fault),
-    )
-    return result, lax.stop_gradient(value - lower_bound), forbids, asymmetric
+    plan = Plan._detached(factors._replace(left=left, right=right), options.symmetric)
+    status = final_status(problem, bracket.status, ~jnp.isfinite(value - lower_bound))
+    bounds = void(value, invalid), void(lower_bound, invalid)
+    return ApproxResult(*bounds, plan, f, g, bracket.reg, bracket.n_iter, status), {
+        "The paper's schedule allows no forbidden pair. Use schedule='adaptive'.": forbids,
+        "cost is not symmetric. Use approx_ot.": asymmetric,
+    }
 
 
-@jax.custom_vjp
-def _subgradient(parameters: Parameters, pattern: Pattern, bracket: Bracket) -> jax.Array:
+def _lagrangian(moved: Any, held: tuple[Problem, Bracket], zero: jax.Array) -> jax.Array:
+    at, (problem, (upper, lower, *_)) = moved[0], lax.stop_gradient(held)
+    primal = Coupling(problem.pattern, problem.costs, upper.factors).inner(at.costs.finite())
+    # The bracket does not move with the problem, so this has no derivative of its own.
+    one = without_derivative(1 + zero, dependence(held[0], zero.dtype))
+    return one * (primal + (at.a * lower.f).sum() + (at.b * lower.g).sum())
+
+
+@differentiated_as(_lagrangian, 0)
+def _subgradient(problem: Problem, bracket: Bracket) -> jax.Array:
     """Zero, with the gradient of the Lagrangian at the bracket's plan and potentials."""
-    return variation(bracket.upper.value)
-
-
-def _subgradient_backward(
-    residuals: tuple[Parameters, Pattern, Bracket], cotangent: jax.Array
-) -> Any:
-    parameters, pattern, bracket = residuals
-    held = lax.stop_gradient(parameters)
-    plan = Coupling(pattern, held.costs, bracket.upper.factors)
-
-    def lagrangian(at: Parameters) -> jax.Array:
-        return (
-            plan.inner(at.costs) + (at.a * bracket.lower.f).sum() + (at.b * bracket.lower.g).sum()
-        )
-
-    link = dependence(parameters, cotangent.dtype)
-    gradient = jax.vjp(lagrangian, held)[1](cotangent)[0]
-    return jax.tree.map(lambda x: without_derivative(x, link), gradient), None, None
-
-
-_subgradient.defvjp(lambda *arguments: (_subgradient(*arguments), arguments), _subgradient_backward)
+    return variation(bracket.lower.value)

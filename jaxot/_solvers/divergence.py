@@ -7,30 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxot._base.batching import select
+from jaxot._base.batching import when
 from jaxot._base.programs import solver_jit
+from jaxot._base.records import record
 from jaxot._base.status import Outcome
-from jaxot._base.tangents import dependence
-from jaxot._derivatives import implicit
-from jaxot._derivatives import mass as _mass
-from jaxot._iteration.forward import Limits, solve
-from jaxot._iteration.iteration import Options
-from jaxot._iteration.problem import (
-    Problem,
-    check_square,
-    everywhere,
-    is_asymmetric,
-    open_cost,
-    refuse_if,
-)
-from jaxot._solvers.sinkhorn import Request, check_options, final_status, report_solve
+from jaxot._base.tangents import substitute, void
+from jaxot._derivatives import implicit, totals
+from jaxot._iteration.loop import solve
+from jaxot._iteration.problem import Options, Problem, everywhere, open_cost
+from jaxot._solvers.comparing import fingerprint, is_asymmetric
+from jaxot._solvers.inputs import Inputs, admit_options, check_square
+from jaxot._solvers.launch import final_status, launch, refuse_if
 from jaxot.costs._cost import Cost, check_cost
 
-_REMEDY = "If a and b live on different points, pass self_costs=(cost_aa, cost_bb), both symmetric."
+_REMEDY = (
+    "If a and b live on different points, pass self_costs=(cost_aa, cost_bb), both symmetric. "
+    "For nearest neighbours among one set of points, use costs.knn(x, x, symmetric=True)."
+)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@record
 class DivergenceResult(Outcome):
     """A Sinkhorn divergence.
 
@@ -66,6 +62,8 @@ def sinkhorn_divergence(
     accelerate: bool = True,
     progress: bool = False,
     linear_max_iter: ArrayLike = 10_000,
+    normalize: bool = False,
+    throw: bool = False,
 ) -> DivergenceResult:
     """The regularised loss less its bias: zero, with a zero gradient, where `a` equals `b`.
 
@@ -73,8 +71,9 @@ def sinkhorn_divergence(
     truncated cost when reg is not small beside the background.
 
     `self_costs` are the symmetric costs among the points of `a` and among those of `b`. None means
-    that both live on the same points, so that `cost` serves. The other arguments are those of
-    `sinkhorn`; `init` starts the term `OT(a, b)`.
+    that both live on the same points, so that `cost` serves; a cost that was built from two
+    different clouds is then refused. The other arguments are those of `sinkhorn`; `init` starts the
+    term `OT(a, b)`.
 
     Examples:
         >>> import jaxot
@@ -82,94 +81,78 @@ def sinkhorn_divergence(
         >>> print(jaxot.sinkhorn_divergence(cost, a, a, reg=0.2).value)
         0.0
     """
-    request = Request.check(
-        cost, a, b, reg, unbalanced, init, Limits(tol, max_iter, linear_max_iter)
-    )
+    inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize)
+    more = {"linear_max_iter": linear_max_iter, "init": init}
+    options = inputs.options(tol, max_iter, accelerate, progress, **more)
     if self_costs is None:
         check_square(cost, _REMEDY)
-    else:
-        _check_self_costs(cost, self_costs)
-    result, asymmetric = _compiled(
-        check_options(False, accelerate, progress), cost, self_costs, request
-    )
-    name = "cost" if self_costs is None else "One of self_costs"
-    refuse_if(asymmetric, self_costs or cost, f"{name} is not symmetric. {_REMEDY}")
-    report_solve("sinkhorn_divergence", result, (cost, self_costs, request))
-    return result
-
-
-def _check_self_costs(cost: Cost, self_costs: Any) -> None:
-    if not isinstance(self_costs, tuple | list) or len(self_costs) != 2:
+    elif not isinstance(self_costs, tuple | list) or len(self_costs) != 2:
         raise TypeError("self_costs must be a pair of costs, (cost_aa, cost_bb).")
-    for index, (own, size) in enumerate(zip(self_costs, cost.shape, strict=True)):
-        check_cost(f"self_costs[{index}]", own)
-        if own.shape != (size, size):
-            raise ValueError(
-                f"self_costs[{index}] has shape {own.shape}, but must have {(size, size)}."
-            )
+    for index, own in enumerate(self_costs or [cost]):
+        name, shape = f"self_costs[{index}]" if self_costs else "cost", (cost.shape[index],) * 2
+        check_cost(name, own)
+        if own.shape != shape:
+            raise ValueError(f"{name} has shape {own.shape}, but must have {shape}.")
+        refuse_if(own._distinct, own, f"{name} is between two different clouds. {_REMEDY}")
+    given: Any = inputs, options, *(self_costs or ())
+    return launch("sinkhorn_divergence", _divergence, None, throw, *given)
 
 
-def _self_term(problem: Problem, cost: Cost | None, weights: jax.Array, mass: jax.Array) -> Problem:
-    parameters = problem.parameters._replace(a=weights, b=weights)
-    problem = problem._replace(parameters=parameters, mass_a=mass, mass_b=mass)
+def _self_term(problem: Problem, side: int, cost: Cost | None) -> Problem:
+    weights, real = (problem.a, problem.b)[side], problem.real and (problem.real[side],) * 2
+    problem = problem._replace(a=weights, b=weights, totals=(problem.totals[side],) * 2, real=real)
     if cost is None:
         return problem
-    pattern, costs, fault = open_cost(cost, weights.dtype)
-    return problem._replace(
-        pattern=pattern,
-        parameters=parameters._replace(costs=costs),
-        fault=jnp.maximum(problem.fault, fault),
-    )
+    pattern, costs, extent, fault = open_cost(cost, weights.dtype)
+    fault = jnp.maximum(problem.fault, fault)
+    return problem._replace(pattern=pattern, costs=costs, extent=extent, fault=fault)
 
 
 @solver_jit
-def _compiled(
-    options: Options, cost: Cost, self_costs: Any, request: Request
-) -> tuple[DivergenceResult, jax.Array]:
-    cross, init = request.admit(cost)
-    _, a, b, reg, _ = cross.parameters
-    selves = [
-        _self_term(cross, own, weights, mass)
-        for own, weights, mass in zip(
-            self_costs or (None, None), (a, b), (cross.mass_a, cross.mass_b), strict=True
-        )
-    ]
-    asymmetric = is_asymmetric(selves[0]) | (self_costs is not None and is_asymmetric(selves[1]))
-    cross = cross._replace(
-        fault=jnp.maximum(selves[0].fault, selves[1].fault),
-        link=cross.link + dependence(self_costs, reg.dtype),
-    ).refuse(asymmetric)
+def _divergence(_: None, inputs: Inputs, options: Options, *self_costs: Cost) -> Any:
+    cross, options = admit_options(inputs.admit(), options)
+    selves = [_self_term(cross, side, cost) for side, cost in enumerate(self_costs or (None, None))]
+    asymmetric = is_asymmetric(selves[0]) | (bool(self_costs) and is_asymmetric(selves[1]))
+    distinct = jnp.stack([cost._distinct for cost in self_costs or [inputs.cost]]).any()
+    cross = cross._replace(fault=jnp.maximum(selves[0].fault, selves[1].fault))
+    cross = cross.refuse(asymmetric | distinct)
+    problems = [cross, *(problem._replace(fault=cross.fault) for problem in selves)]
 
-    symmetric = dataclasses.replace(options, symmetric=True, progress=False)
-    solved = [solve(problem, None, request.limits, symmetric) for problem in selves]
-    # With equal weights the three terms are one problem. Solving it once makes them cancel exactly.
-    same = jnp.array(False) if self_costs is not None else everywhere(a == b)
-    between = solve(
-        cross,
-        init,
-        request.limits._replace(max_iter=jnp.where(same, 0, request.limits.max_iter)),
-        options,
-    )
-    if self_costs is None:
-        reused = solved[0].state._replace(n_iter=jnp.int32(0)), solved[0].potentials
-        state, found = select(same, reused, (between.state, between.potentials))
-        between = between._replace(state=state, potentials=found)
+    own = dataclasses.replace(options, init=None, symmetric=True, progress=False)
+    solutions = [solve(problem, own) for problem in problems[1:]]
+    same = _are_one(problems, bool(self_costs))
+    limited = dataclasses.replace(options, max_iter=jnp.where(same, 0, options.max_iter))
+    solutions.insert(0, solve(cross, limited))
+    n_iter: Any = sum(solution.n_iter for solution in solutions)
+    if len(cross.a) == len(cross.b):
+        # One solution for all three makes their gradients cancel.
+        solutions = when(same, lambda: [solutions[1]] * 3, solutions)
 
-    problems, solutions = [cross, *selves], [between, *solved]
-    value = _mass.divergence(
-        problems,
-        [implicit.objective(p.parameters, s) for p, s in zip(problems, solutions, strict=True)],
-    )
-    f, g, _ = _mass.potentials_and_mass(
-        cross, between, implicit.potentials(cross.parameters, between), False
-    )
-    error = jnp.stack([solution.state.error for solution in solutions]).max()
-    result = DivergenceResult(
-        value=cross.scalar_result(value),
-        f=cross.array_result(f),
-        g=cross.array_result(g),
-        error=jnp.where(cross.fault == 0, error, jnp.nan),
-        n_iter=between.state.n_iter + solved[0].state.n_iter + solved[1].state.n_iter,
-        status=jnp.stack([final_status(cross, solution, value) for solution in solutions]).max(),
-    )
-    return result, asymmetric
+    found = [implicit.potentials(*term, options) for term in zip(problems, solutions, strict=True)]
+    objectives = list(map(implicit.objective, problems, solutions, found))
+    error = jnp.stack([solution.error for solution in solutions]).max()
+    excess = objectives[0] - (objectives[1] + objectives[2]) / 2
+    # A dual value is low by rounding, and to second order by its marginal error.
+    size = cross.reg + sum(map(jnp.abs, objectives))
+    noise = (4 * jnp.finfo(size.dtype).eps + 10 * jnp.minimum(error, options.tol) ** 2) * size
+    excess = substitute(excess, same | ((excess < 0) & (excess > -noise)), 0)
+    value = totals.divergence(problems[1:], objectives[1:], excess)
+    status = jnp.stack([solution.status for solution in solutions]).max()
+    f, g = totals.readings(cross, solutions[0], found[0])[:2]
+    status = final_status(cross, status, ~jnp.isfinite(value))
+    value, error = void(value, cross.invalid), jnp.where(cross.invalid, jnp.nan, error)
+    message = f"{'One of self_costs' if self_costs else 'cost'} is not symmetric. {_REMEDY}"
+    return DivergenceResult(value, f, g, error, n_iter, status), {message: asymmetric}
+
+
+def _are_one(problems: list[Problem], costs_may_differ: bool) -> jax.Array:
+    """Whether the three terms are one problem, whose divergence is exactly 0."""
+    if len(problems[0].a) != len(problems[0].b):
+        return jnp.array(False)
+    equal = problems[0].a == problems[0].b
+    if costs_may_differ:
+        cross, first, second = map(fingerprint, problems)
+        equal &= (cross == first) & (cross == second)
+    if problems[0].real is not None:
+        equal &= problems[0].real[0] == problems[0].real[1]
+    return everywhere(equal)

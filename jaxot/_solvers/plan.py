@@ -12,21 +12,22 @@ from jax.typing import ArrayLike
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.programs import plan_jit
-from jaxot._iteration.problem import Marginals, admit, open_cost, refuse_if
+from jaxot._base.records import Stored, record, static
+from jaxot._base.tangents import substitute, void
+from jaxot._iteration.problem import open_cost
 from jaxot._kernel.coupling import Coupling, Factors
-from jaxot._kernel.values import Extent
-from jaxot._layouts.layout import static
+from jaxot._solvers.inputs import Inputs
+from jaxot._solvers.launch import refuse_if
 from jaxot.costs._cost import Cost
 
-FORBIDDEN_MESSAGE = (
-    "cost forbids some pairs (inf, or 1e30 and more), and rounding may put mass on any pair. "
-    "Give those pairs a large finite cost, or use the plan of sinkhorn as it is."
+_FORBIDDEN = (
+    "cost forbids some pairs (inf, or 1e30 and more), and rounding this plan would put mass on "
+    "them. For a feasible plan that avoids them, use approx_ot."
 )
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Plan:
+@record
+class Plan(Stored):
     """An n x m transport plan that is applied without being formed.
 
     `plan @ x` takes `x` of shape `(m,)` or `(m, d)`. That and every member but `todense` cost
@@ -51,6 +52,9 @@ class Plan:
         """A plan without its cost, of which a compiled function would return a copy."""
         return cls(typing.cast(Cost, None), factors, symmetric)
 
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("A plan is not an array. Form the n x m matrix with plan.todense().")
+
     def __repr__(self) -> str:
         return f"Plan(shape={self.shape}, dtype={self._factors.left.dtype})"
 
@@ -69,7 +73,7 @@ class Plan:
             raise ValueError(
                 "This is a batch of plans. Use it inside jax.vmap: jax.vmap(lambda p: ...)(plan)."
             )
-        return _evaluate(method, self._cost, self._factors, *arguments)
+        return _evaluate(method, self._cost._proven(), self._factors, *arguments)
 
     def __matmul__(self, x: ArrayLike) -> jax.Array:
         x = checks.real_array("x", x)
@@ -112,8 +116,16 @@ class Plan:
 def _evaluate(
     method: Callable[..., jax.Array], cost: Cost, factors: Factors, *arguments: Any
 ) -> jax.Array:
-    pattern, costs, _ = open_cost(cost, factors.left.dtype)
-    return method(Coupling(pattern, costs, factors), *arguments)
+    factors, invalid = _harmless(factors)
+    coupling = Coupling(*open_cost(cost, factors.left.dtype)[:2], factors)
+    return void(method(coupling, *arguments), invalid)
+
+
+def _harmless(factors: Factors) -> tuple[Factors, jax.Array]:
+    """An invalid problem's factors are NaN, which would reach a gradient through any mask."""
+    invalid = jnp.isnan(factors.left[0]) | jnp.isnan(factors.right[0])
+    left, right = (substitute(x, invalid, 0) for x in (factors.left, factors.right))
+    return factors._replace(left=left, right=right), invalid
 
 
 def _apply(coupling: Coupling, x: jax.Array) -> jax.Array:
@@ -130,7 +142,7 @@ def round_plan(plan: Plan, a: ArrayLike | None = None, b: ArrayLike | None = Non
     symmetric when `b` equals `a`, which is then the default; otherwise None means uniform.
 
     Raises:
-        ValueError: If the cost forbids pairs. Under tracing, the plan is NaN instead.
+        ValueError: If that would put mass on forbidden pairs. Under tracing, the plan is NaN.
 
     Examples:
         >>> import jaxot
@@ -145,18 +157,21 @@ def round_plan(plan: Plan, a: ArrayLike | None = None, b: ArrayLike | None = Non
         )
     if plan._factors.left.ndim != 1:
         raise ValueError("plan is a batch of plans. Map over it with jax.vmap.")
-    marginals = Marginals.check(plan._cost, a, a if b is None and plan._symmetric else b)
-    marginals = dataclasses.replace(marginals, dtype=plan._factors.left.dtype)
-    factors, forbids = _round(plan._symmetric, plan, marginals)
-    refuse_if(forbids, plan._cost, FORBIDDEN_MESSAGE)
+    inputs = Inputs.check(plan._cost._proven(), a, a if b is None and plan._symmetric else b)
+    dtype = plan._factors.left.dtype
+    inputs = dataclasses.replace(inputs, dtype=dtype, reg=checks.cast(inputs.reg, dtype))
+    factors, forbids = _round(plan._symmetric, plan._factors, inputs)
+    refuse_if(forbids, plan._cost, _FORBIDDEN)
     return Plan(plan._cost, factors, plan._symmetric and (b is None or b is a))
 
 
 @plan_jit
-def _round(symmetric: bool, plan: Plan, marginals: Marginals) -> tuple[Factors, jax.Array]:
-    problem = admit(plan._cost, marginals, jnp.ones((), marginals.dtype))
-    costs, a, b, _, _ = problem.parameters
-    forbids = Extent.of(costs).forbids
-    coupling = Coupling(problem.pattern, costs, plan._factors)
-    factors = coupling.rounded(problem.mass_a * a, problem.mass_a * b, symmetric=symmetric).factors
-    return factors._replace(left=problem.refuse(forbids).array_result(factors.left)), forbids
+def _round(symmetric: bool, factors: Factors, inputs: Inputs) -> tuple[Factors, jax.Array]:
+    problem, (factors, invalid) = inputs.admit(), _harmless(factors)
+    a, b = (problem.totals[0] * x for x in (problem.a, problem.b))
+    coupling, _ = Coupling(problem.pattern, problem.costs, factors).rounded(
+        a, b, symmetric=symmetric
+    )
+    forbids = problem.extent.forbids & coupling.factors.extra[-1][0].any()
+    left = void(coupling.factors.left, invalid | problem.invalid | forbids)
+    return coupling.factors._replace(left=left), forbids

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
 from jaxot._base.programs import with_automatic_sharding
+from jaxot._base.records import Stored
 from jaxot._layouts.pattern import EntryPattern, Pattern
 from jaxot._layouts.sharded import entry_sharding, shard_pattern, sharding_of, spread_values
 from jaxot.costs import _formats as formats
@@ -25,7 +27,7 @@ from jaxot.costs._entry_checks import (
 )
 
 
-class Cost:
+class Cost(Stored):
     """What every cost offers. Build one with `SparseCost` or `jaxot.costs`.
 
     Costs are immutable pytrees: pass them to jitted functions as arguments.
@@ -40,6 +42,10 @@ class Cost:
     _fault: jax.Array  # the status that a traced construction failed with, or 0
     _needed: jax.Array | None
     _distinct: jax.Array  # whether the builder knows that some row i is not the point of column i
+
+    # Whether the builder made no value above the background. It is no part of the pytree, so it is
+    # lost as soon as anything could have changed the values.
+    _cheap = False
 
     _FIELDS = ("background", "_values", "_pattern", "_fault", "_needed", "_distinct")
 
@@ -63,15 +69,20 @@ class Cost:
     def _replace(self, **fields: Any) -> Self:
         return self._assemble(**(vars(self) | fields))
 
+    def _proven(self) -> Self:
+        """For jaxot's own programs, which leave out the code for dear entries if they may."""
+        pattern: Any = self._pattern
+        return self._replace(_pattern=replace(pattern, is_cheap=True)) if self._cheap else self
+
     def _read(self, function: Callable[[Self], jax.Array]) -> jax.Array:
-        return (
-            function(self)
-            if sharding_of(self._pattern) is None
-            else with_automatic_sharding(function, self)
-        )
+        sharded = sharding_of(self._pattern) is not None
+        return with_automatic_sharding(function, self) if sharded else function(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("Costs are immutable. Use cost.with_values(values, background).")
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError("A cost is not an array. Form the n x m matrix with cost.todense().")
 
     def __repr__(self) -> str:
         kind = type(self).__name__
@@ -128,15 +139,14 @@ class Cost:
         """
         pattern = self._pattern
         if not isinstance(pattern, EntryPattern):
-            rows, cols = pattern.pairs()
-            listed, sharding = _build_pattern(rows, cols, self.shape), sharding_of(pattern)
+            listed, sharding = pattern.listed(), sharding_of(pattern)
             pattern = listed if sharding is None else shard_pattern(listed, sharding)
         assert isinstance(pattern, EntryPattern)
         values, background = check_values(
             "values", values, self.background if background is None else background, self.nse
         )
         held = checks.to_device(spread_values(values, pattern))
-        fields = {"background": background, "_values": held, "_pattern": pattern}
+        fields = {"background": background, "_values": held, "_pattern": pattern, "_cheap": False}
         return SparseCost._assemble(**(vars(self) | fields))
 
     def shard(self, mesh: Mesh, axis_name: str) -> Self:

@@ -49,6 +49,8 @@ def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
     else:
         factor = scipy.sparse.csr_array((host.astype(np.float64), indices), entries.shape)
         product = (factor @ factor.T).tocoo()
+        if np.abs(product.data).max(initial=0) > np.finfo(dtype).max:
+            raise ValueError(f"A @ A.T overflows {dtype}. Scale A down.")
         values = np.zeros(len(keys), dtype)
         values[np.searchsorted(keys, product.row.astype(np.int64) * n + product.col)] = product.data
     return from_entries("A", formats.Entries(rows, pattern.indices, values, (n, n)), 0.0)

@@ -61,7 +61,8 @@ def graph(
             background = np.float64(radius) ** p
     check_powers(p, stored, stored if total == n * n else radius, dtype)
     rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
-    return from_entries("adjacency", formats.Entries(rows, cols, values, (n, n)), background)
+    cost = from_entries("adjacency", formats.Entries(rows, cols, values, (n, n)), background)
+    return cost._replace(_cheap=True)
 
 
 def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.dtype]:

@@ -74,8 +74,5 @@ def _compiled(clouds: _clouds.Clouds, k: int, back: int) -> tuple[EntryPattern, 
     own, other = (lax.broadcasted_iota(jnp.int32, table.shape, 0) for table in (ours, theirs))
     rows, cols = lax.sort((jnp.append(own, theirs), jnp.append(ours, other)), num_keys=2)
     again = jnp.append(False, (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1]))
-    return (
-        EntryPattern.traced(jnp.where(again, n, rows), jnp.where(again, m, cols), (n, m)),
-        None,
-        0,
-    )
+    pairs = jnp.where(again, n, rows), jnp.where(again, m, cols)
+    return EntryPattern.traced(*pairs, (n, m)), None, 0

@@ -67,7 +67,7 @@ def points(
         checks.within_budget("This point cost has", n * room, max_entries, "Lower max_neighbors")
     traced = room and checks.is_traced(given, reach)
     on_host = None if traced else lambda clouds: _on_host(clouds, room, max_entries)
-    return build(given, reach, None, p, on_host, (_compiled, room))
+    return build(given, reach, None, p, on_host, (_compiled, room))._replace(_cheap=True)
 
 
 def _on_host(clouds: Clouds, room: int, max_entries: int) -> tuple[EntryPattern, Any, int]:
@@ -91,9 +91,7 @@ def _on_host(clouds: Clouds, room: int, max_entries: int) -> tuple[EntryPattern,
         raise ValueError(f"A point has {count} neighbours. Raise max_neighbors, or lower radius.")
     padded: Any = np.full((shape[0], room), shape[1], np.int32)
     padded[own[rows], expand_counts(counts)[1]] = other[cols]
-    with jax.ensure_compile_time_eval():
-        pattern = checks.to_device(EntryPattern.from_table(padded, shape[1]))
-    return pattern, np.int32(counts.max()), 0
+    return EntryPattern.from_table(padded, shape[1]), np.int32(counts.max()), 0
 
 
 def _tree_pairs(x: np.ndarray, y: np.ndarray, radius: float, max_entries: int) -> Any:

@@ -1,6 +1,5 @@
 """What the compiled programs hold, and when they are compiled."""
 
-import contextlib
 import re
 
 import jax
@@ -9,9 +8,10 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
-from problems import GRID, grid_problem, largest_array, problem, scattered_cost
+from problems import GRID, compilations, decay, grid_problem, largest_array, problem, scattered_cost
 
 import jaxot
+from jaxot._base.programs import jit_with_limit
 
 N = 4096
 SOLVERS = {
@@ -26,19 +26,6 @@ SOLVERS = {
     ),
     "divergence": lambda cost, a: jaxot.sinkhorn_divergence(cost, a, reg=0.1, unbalanced=1.0).value,
 }
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(name, duration, **details):
-        if name.endswith("jaxpr_to_mlir_module_duration"):
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_new_numbers_compile_nothing():
@@ -94,11 +81,9 @@ def test_programs_for_accelerators(solver, layout):
         cost = jaxot.costs.grid((64, 64), radius=3) if layout == "grid" else cost
         text = jax.export.export(program, platforms=["cuda", "tpu"])(*shapes).mlir_module()
     assert largest_array(text) < 4 * cost.nse < N * N / 10
-    assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk"}
+    assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"ApproxTopK"}
     assert not re.search(r"\dxf64", text)
-    assert all(
-        "HIGHEST" in line for line in text.splitlines() if "dot_general" in line and " = " in line
-    )
+    assert "dot_general" not in text  # which an accelerator would round to fewer digits
     bodies = list(loop_bodies(text))
     assert any("stablehlo.divide" in body for body in bodies)
     assert not any("stablehlo.scatter" in body for body in bodies)
@@ -137,3 +122,78 @@ def test_warm_starts_inside_scan_under_grad():
     gradient, n_iter = jax.jit(jax.grad(total, has_aux=True))(a)
     assert (n_iter[1:] < n_iter[0]).all()
     assert_allclose(gradient @ (b - a), oracles.slope(expected), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: jaxot.costs.knn(x, x, k=2, background=99.0),
+        lambda x: jaxot.costs.points(x, x, radius=1.0, max_neighbors=4),
+        jaxot.costs.gram,
+    ],
+)
+def test_matrix_products_ask_for_full_precision(build):
+    program = jax.jit(jax.value_and_grad(lambda x: build(x).values.sum()))
+    text = program.lower(jax.ShapeDtypeStruct((40, 16), np.float32)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_moving_points_iterate_without_a_scatter_and_float64_needs_no_bitcast():
+    def loss(x, cost):
+        return jaxot.sinkhorn(cost, reg=x).transport_cost
+
+    x = np.random.default_rng(0).random((100, 2))
+    cost = jax.eval_shape(lambda x: jaxot.costs.points(x, x, radius=0.2, max_neighbors=32), x)
+    text = jax.export.export(jax.jit(loss), platforms=["tpu"])(0.01, cost).mlir_module()
+    assert not any("stablehlo.scatter" in body for body in loop_bodies(text))
+    bitcasts = [line for line in text.splitlines() if "bitcast_convert" in line]
+    assert bitcasts
+    assert not any("f64" in line for line in bitcasts)
+
+
+def test_a_grid_given_new_values_inside_jit_keeps_its_fast_layout():
+    cost, a, b = grid_problem()
+    scale = 1 + np.cos(np.arange(cost.nse)) / 2
+    relisted = jax.jit(lambda cost: cost.with_values(scale * cost.values))
+    assert "stablehlo.sort" not in relisted.lower(cost).as_text()
+    inside, C = relisted(cost), oracles.grid_cost(GRID, 2.5)
+    assert jax.tree.structure(inside) == jax.tree.structure(cost.with_values(cost.values))
+    C[cost.rows, cost.cols] *= scale
+    sol = jaxot.sinkhorn(jax.device_put(inside, jax.devices()[0]), a, b, reg=0.3, tol=1e-10)
+    assert_allclose(sol.plan.todense(), oracles.sinkhorn(C, a, b, 0.3).plan, atol=1e-9)
+
+
+@pytest.mark.parametrize("change", ["with_values", "tree.map"])
+def test_a_builders_cost_made_dear_is_solved_as_dear(change):
+    x = np.arange(12.0)
+    cheap, a = jaxot.costs.points(x, x, radius=1.5), decay(12, 0.01)
+    if change == "with_values":
+        dear = cheap.with_values(-cheap.values, -cheap.background)
+    else:
+        dear = jax.tree.map(lambda x: -x if x.dtype == np.float64 else x, cheap)
+    assert jax.tree.structure(dear) == jax.tree.structure(cheap)
+    expected = oracles.sinkhorn(-oracles.grid_cost((12,), 1.5), a, a, 0.02)
+    assert_allclose(jaxot.sinkhorn(dear, a, a, reg=0.02, tol=1e-10).value, expected.value)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap], ids=["plain", "vmap"])
+def test_only_the_last_programs_are_kept(transform):
+    """The solvers share this wrapper, with a limit of their own."""
+    double = jit_with_limit(2)(lambda _, x: 2 * x)
+    arrays = [jax.device_put(np.ones((size, 2))) for size in (1, 2, 3)]
+
+    def compiles(index):
+        with compilations() as events:
+            transform(lambda x: double(None, x))(arrays[index])
+        return bool(events)
+
+    assert [compiles(index) for index in (0, 1, 0, 2, 0, 1)] == [
+        True,
+        True,
+        False,
+        True,
+        False,
+        True,
+    ]

@@ -156,3 +156,28 @@ def test_the_drivers_gradient_outside_vmap_is_each_elements_own():
     for start, gradient in zip(weights, jax.jit(jax.grad(total))(weights), strict=True):
         # The optimum is homogeneous in the weights, so by Euler's theorem the gradient gives it.
         assert_allclose(gradient @ start, oracles.optimum(C, start, b), atol=1e-4)
+
+
+def test_a_masked_invalid_element_leaves_every_output_a_clean_gradient():
+    cost, a, b = grid_problem()
+    weights, probe = np.stack([a, -a, np.nan * a, 0 * a, a]), np.cos(np.arange(30))
+    signs = np.array([1, 1, 1, 1, -1])
+
+    def mixed(f, g, transport_cost, applied):
+        return (f + g) @ probe + transport_cost + applied @ probe
+
+    def loss(shared, masked):
+        def one(a, sign):
+            sol = jaxot.sinkhorn(cost, a, b, reg=sign * shared, tol=1e-11)
+            total = mixed(sol.f, sol.g, sol.transport_cost, sol.plan @ (shared * probe))
+            return jnp.where(sol.converged | ~masked, total, 0)
+
+        return jax.vmap(one)(weights, signs.astype(float)).sum()
+
+    def expected(t):
+        sol = oracles.sinkhorn(oracles.grid_cost(GRID, 2.5), a, b, 0.5 + t)
+        return mixed(sol.f, sol.g, sol.transport_cost, sol.plan @ ((0.5 + t) * probe))
+
+    gradient = jax.jit(jax.grad(loss))
+    assert_allclose(gradient(0.5, np.True_), oracles.slope(expected), rtol=1e-6)
+    assert np.isnan(gradient(0.5, np.False_))

@@ -243,6 +243,7 @@ LINE, PATH = np.linspace(0, 1, 100_000), scipy.sparse.eye_array(100_000, k=1)
         ),
         (ValueError, "square", lambda: costs.graph(np.ones((2, 3)), radius=1)),
         (TypeError, "A is complex", lambda: costs.gram(np.eye(2) * 1j)),
+        (ValueError, "overflows float32", lambda: costs.gram(np.float32([[1e20]]))),
         (ValueError, "A contains NaN", lambda: costs.gram([[np.nan]])),
         (ValueError, "x contains NaN", lambda: costs.points([np.nan], [0], radius=1)),
         (

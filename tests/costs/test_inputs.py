@@ -183,7 +183,6 @@ def test_no_builder_leaks_a_tracer():
         jax.eval_shape(jax.vmap(build), x[None])
 
 
-@pytest.mark.xfail(reason="the band's batching rule closes over a traced layout", strict=True)
 def test_a_banded_solve_leaks_no_tracer():
     band = SparseCost(sp.eye_array(9, format="csr"), background=3)
     with jax.checking_leaks():

@@ -26,6 +26,14 @@ def collectives(compiled):
     ]
 
 
+def assert_only_scalars_travel(compiled):
+    assert collectives(compiled)
+    assert all(
+        "all-reduce" in line and not re.search(r"\w\[\d", line.split("all-reduce(")[0])
+        for line in collectives(compiled)
+    )
+
+
 @pytest.mark.parametrize("kind", MESHES)
 def test_a_sharded_batch_is_never_gathered(kind):
     cost, sharding = grid_problem()[0], NamedSharding(MESHES[kind], P("x"))
@@ -42,10 +50,7 @@ def test_a_sharded_batch_is_never_gathered(kind):
     )
     (values, transport_costs), gradients = compiled(jax.device_put(A, sharding))
     assert gradients.sharding.is_equivalent_to(sharding, 2)
-    assert all(
-        "all-reduce" in line and not re.search(r"\w\[\d", line.split("all-reduce(")[0])
-        for line in collectives(compiled)
-    )
+    assert_only_scalars_travel(compiled)
     for a, value, transport_cost, gradient in zip(
         A, *map(np.asarray, (values, transport_costs, gradients)), strict=True
     ):
@@ -56,23 +61,47 @@ def test_a_sharded_batch_is_never_gathered(kind):
         assert_allclose(centred(gradient), centred(expected.f), atol=1e-6)
 
 
-def test_a_batch_inside_the_callers_own_shard_map():
-    cost, a, b = grid_problem()
+@pytest.mark.parametrize(("batched", "kind"), [("costs", "Explicit"), ("weights", "Auto")])
+def test_a_sharded_batch_on_general_costs_is_never_gathered(batched, kind):
+    batch = [problem(seed=seed) for seed in range(8)]
+    batch = batch if batched == "costs" else [p._replace(C=batch[0].C) for p in batch]
+    inputs = jax.tree.map(lambda *x: np.stack(x), *(p.inputs() for p in batch))
+    cost, A, B = jax.device_put(inputs, NamedSharding(MESHES[kind], P("x")))
+    cost, axis = (cost, 0) if batched == "costs" else (batch[0].cost(), None)
 
-    def local(A):
-        return jax.vmap(
-            jax.value_and_grad(lambda a: jaxot.sinkhorn(cost, a, b, reg=0.5, tol=1e-10).value)
-        )(A)
+    def loss(cost, a, b):
+        return jaxot.sinkhorn(cost, a, b, reg=0.01, tol=1e-10).value
 
-    values, _ = jax.jit(
-        jax.shard_map(
-            local, mesh=MESHES["Auto"], in_specs=P("x"), out_specs=P("x"), check_vma=False
+    program = jax.jit(jax.vmap(jax.value_and_grad(loss, 1), (axis, 0, 0)))
+    compiled = program.lower(cost, A, B).compile()
+    assert_only_scalars_travel(compiled)
+    expected = [oracles.sinkhorn(p.C, p.a, p.b, 0.01).value for p in batch]
+    assert_allclose(compiled(cost, A, B)[0], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("layout", ["entries", "grid"])
+def test_a_batch_inside_the_callers_own_shard_map(layout):
+    cost, a, b = grid_problem() if layout == "grid" else problem().inputs()
+    C = oracles.grid_cost(GRID, 2.5) if layout == "grid" else problem().C
+
+    def losses(a):
+        if layout == "grid":
+            return jaxot.approx_ot(cost, a, b, accuracy=1e-7).value
+        return jaxot.sinkhorn(cost, a, b, reg=0.5, tol=1e-10).transport_cost
+
+    def oracle(a):
+        return (
+            oracles.optimum(C, a, b)
+            if layout == "grid"
+            else oracles.sinkhorn(C, a, b, 0.5).transport_cost
         )
-    )(np.stack([a, b, a, a]))
-    assert_allclose(
-        values[:2],
-        [oracles.sinkhorn(oracles.grid_cost(GRID, 2.5), x, b, 0.5).value for x in (a, b)],
-    )
+
+    local = jax.vmap(jax.value_and_grad(losses))
+    mapped = jax.shard_map(local, mesh=MESHES["Auto"], in_specs=P("x"), out_specs=P("x"))
+    values, gradients = jax.jit(mapped)(np.stack([a, a[::-1], a, a]))
+    assert_allclose(values[:2], [oracle(a), oracle(a[::-1])], atol=1e-7)
+    # Both are homogeneous in the weights, so by Euler's theorem the gradient gives the value.
+    assert_allclose(np.asarray(gradients)[0] @ a, oracle(a), atol=1e-6)
 
 
 @pytest.mark.parametrize("reg", [0.2, 2e-3])

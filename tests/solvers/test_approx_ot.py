@@ -1,9 +1,12 @@
+import itertools
+from fractions import Fraction
+
 import jax
 import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
-from problems import DTYPES, GRID, KINDS, decay, grid_problem, problem
+from problems import DTYPES, GRID, KINDS, MASK, decay, grid_problem, problem
 
 import jaxot
 from jaxot import Status
@@ -94,12 +97,66 @@ def test_scaled_and_shifted_costs(scale, shift, dtype):
     assert abs(float(res.value) - exact) <= 0.01 * abs(scale)
 
 
-@pytest.mark.parametrize("forbidden", [np.inf, 1e30])
-def test_forbidden_pairs_are_refused(forbidden):
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("huge", [1e9, 1e30, np.inf])
+@pytest.mark.parametrize("as_background", [False, True])
+def test_a_huge_cost_and_inf_give_one_certificate(as_background, huge, dtype):
+    C, a = dtype([[1, 2, huge], [3, 1, 2], [huge, 2, 1]]), dtype([0.5, 0.3, 0.2])
+    cost = jaxot.SparseCost.from_dense(C, background=C[0, 2] if as_background else 2)
+    res = jaxot.approx_ot(cost, a, a[::-1], accuracy=1e-3)
+    assert res.converged
+    assert 1.6 - 1e-3 <= float(res.lower_bound) <= 1.6 <= float(res.value) <= 1.6 + 1e-3
+    P = np.asarray(res.plan.todense())
+    assert_allclose(P, [[0.2, 0.3, 0], [0, 0, 0.3], [0, 0, 0.2]], atol=40 * np.finfo(dtype).eps)
+    assert P[0, 2] == P[2, 0] == 0
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("background", [1.0, np.inf])
+def test_forbidden_pairs_carry_nothing(background, dtype):
     p = problem()
-    p.C[0, 0] = forbidden
-    with pytest.raises(ValueError, match="forbids"):
-        jaxot.approx_ot(*p.inputs(), accuracy=0.1)
+    p.C[0, :3] = np.inf
+    C = np.where(MASK, p.C, background)
+    P = np.isfinite(C) * problem(seed=1).C
+    p = p._replace(C=C, background=background, a=P.sum(1) / P.sum(), b=P.sum(0) / P.sum())
+    res = jaxot.approx_ot(*p.inputs(dtype), accuracy=1e-3)
+    assert res.converged
+    assert not np.asarray(res.plan.todense())[np.isinf(C)].any()
+    assert (
+        float(res.lower_bound) <= oracles.optimum(np.minimum(C, 1e3), p.a, p.b) <= float(res.value)
+    )
+    assert_allclose(np.concatenate(res.plan.marginals()), np.r_[p.a, p.b], atol=1e-6)
+
+
+def test_forbidden_pairs_that_leave_no_plan():
+    cost = jaxot.SparseCost.from_dense([[1, 2], [np.inf, 1]], background=np.inf)
+    with pytest.warns(jaxot.ConvergenceWarning, match="no feasible plan"):
+        res = jaxot.approx_ot(cost, [0.2, 0.8], [0.8, 0.2], accuracy=0.1)
+    assert (res.status, res.value) == (Status.INFEASIBLE, np.inf)
+    with pytest.raises(ValueError, match="schedule='adaptive'"):
+        jaxot.approx_ot(cost, accuracy=0.1, schedule="paper")
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((301, 2), np.float32), *itertools.product([(3, 7), (61, 33)], DTYPES)],
+)
+def test_the_bracket_holds_to_the_last_bit(shape, dtype):
+    """With C[i, j] = r[i] + c[j], every plan costs the same, which fractions give exactly."""
+    rng = np.random.default_rng(0)
+    for level, spread, total in itertools.product([0.7, -0.3, 1e3 / 3], [0, 1], [1, 7.3]):
+        r, c = (spread * rng.integers(64, size=size) / 64 for size in shape)
+        C = (
+            dtype(level) + dtype(r[:, None] + c)
+            if level > 300 or not spread
+            else dtype(r[:, None] + c)
+        )
+        a, b = (np.full(size, total / size, dtype) for size in shape)
+        res = jaxot.approx_ot(jaxot.SparseCost.from_dense(C, background=0), a, b, accuracy=0.1)
+        mass = shape[0] * Fraction(float(a[0]))
+        exact = mass * sum(map(Fraction, C.ravel().tolist())) / C.size
+        assert res.converged
+        assert Fraction(float(res.lower_bound)) <= exact <= Fraction(float(res.value))
 
 
 def test_gradient_is_an_approximate_subgradient():
@@ -121,7 +178,7 @@ def test_gradient_is_an_approximate_subgradient():
         change = dvalues @ (C - p.C)[p.mask] + dbackground * 0.01
         assert oracles.optimum(C, p.a, p.b) <= here + change + accuracy
     assert_allclose(dvalues.sum() + dbackground, 1)
-    assert np.isnan(gradient((p.a, p.b, cost.values.at[0].set(np.inf), 1.0))[0]).all()
+    assert np.isnan(gradient((p.a, p.b, cost.values.at[0].set(np.nan), 1.0))[0]).all()
 
 
 def test_derivatives_that_it_lacks_are_not_silent_zeros():

@@ -104,3 +104,61 @@ def test_large_totals_do_not_drown_it_in_float32(rho):
     degree = 1 + 0.6 / (2 * rho + 0.6) if rho else 1
     a, b = np.float64(a), np.float64(b)
     assert_allclose(result.value, 1e7**degree * expected([C] * 3, a, b, 0.6, rho), rtol=1e-4)
+
+
+CLOUD_COSTS = {
+    "points": lambda x, y: jaxot.costs.points(x, y, radius=5, max_neighbors=len(y)),
+    "knn": lambda x, y: jaxot.costs.knn(x, y, k=1, background=25, symmetric=True),
+}
+
+
+@pytest.mark.parametrize("builder", CLOUD_COSTS)
+def test_a_symmetric_matrix_between_two_clouds_is_not_their_self_cost(builder):
+    build, x, y = CLOUD_COSTS[builder], np.array([0.0]), np.array([3.0])
+    with pytest.raises(ValueError, match="self_costs"):
+        jaxot.sinkhorn_divergence(build(x, y), reg=0.1)
+    selves = build(x, x), build(y, y)
+    with pytest.raises(ValueError, match=r"self_costs\[1\] is between two different clouds"):
+        jaxot.sinkhorn_divergence(build(x, y), reg=0.1, self_costs=(selves[0], build(x, y)))
+    assert_allclose(jaxot.sinkhorn_divergence(build(x, y), reg=0.1, self_costs=selves).value, 9)
+
+
+def test_two_traced_clouds_need_self_costs_unless_they_are_equal():
+    solve = jax.jit(lambda x, y: jaxot.sinkhorn_divergence(CLOUD_COSTS["points"](x, y), reg=0.1))
+    apart, equal = (solve(np.array([0.0]), np.array([y])) for y in (3.0, 0.0))
+    assert apart.status == jaxot.Status.INVALID_INPUT
+    assert np.isnan(apart.value)
+    assert (equal.status, equal.value) == (jaxot.Status.CONVERGED, 0)
+
+
+def test_one_cloud_needs_no_self_costs_and_knn_names_its_symmetric_form():
+    x, (_, a, b) = np.random.default_rng(0).random((30, 2)), grid_problem()
+    with pytest.raises(ValueError, match="symmetric=True"):
+        jaxot.sinkhorn_divergence(jaxot.costs.knn(x, x, k=4, background=1), a, b, reg=0.05)
+    D = oracles.distances(x, x)
+    near = np.sort(D, axis=1)[:, 3:4] >= D
+    for cost, C in [
+        (
+            jaxot.costs.knn(x, x, k=4, background=1, symmetric=True),
+            np.where(near | near.T, D**2, 1),
+        ),
+        (jaxot.costs.points(x, x.copy(), radius=0.4), np.minimum(D, 0.4) ** 2),
+    ]:
+        result = jaxot.sinkhorn_divergence(cost, a, b, reg=0.05, tol=1e-10)
+        assert_allclose(result.value, expected([C] * 3, a, b, 0.05), rtol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cloud_is_at_exactly_zero_from_itself_and_never_below_it_nearby(dtype):
+    rng = np.random.default_rng(0)
+    for n, reg in [(20, 0.05), (30, 0.01), (31, 0.002)]:
+        x = rng.random((n, 2)).astype(dtype)
+
+        def divergence(y, x=x, reg=reg):
+            cross = jaxot.costs.points(x, y, radius=0.9, max_neighbors=len(y))
+            selves = [jaxot.costs.points(z, z, radius=0.9) for z in (x, y)]
+            return jaxot.sinkhorn_divergence(cross, reg=reg, self_costs=selves).value
+
+        assert divergence(x) == 0
+        for y in (x[::-1], np.nextafter(x, 2, dtype=dtype), x + dtype(1e-5)):
+            assert 0 <= divergence(y) < 1e-5

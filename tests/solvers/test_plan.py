@@ -58,7 +58,7 @@ def test_rounding_refuses_forbidden_pairs():
     p = problem()
     p.C[0, 0] = np.inf
     plan = jaxot.sinkhorn(*p.inputs(), reg=0.1).plan
-    with pytest.raises(ValueError, match="forbids"):
+    with pytest.raises(ValueError, match=r"forbids.*approx_ot"):
         jaxot.round_plan(plan, p.a, p.b)
     assert np.isnan(jax.jit(jaxot.round_plan)(plan, p.a, p.b).transport_cost)
 
@@ -72,5 +72,9 @@ def test_misuse_is_named():
         plan.todense(max_entries=10)
     with pytest.raises(TypeError, match="plan must be"):
         jaxot.round_plan(plan.todense(), p.a, p.b)
+    for not_an_array in (plan, p.cost()):
+        for convert in (np.argmax, np.asarray, np.sum, np.max):
+            with pytest.raises(TypeError, match="todense"):
+                convert(not_an_array)
     with pytest.raises(ValueError, match="vmap"):
         jax.tree.map(lambda x: x[None], plan).marginals()

@@ -1,4 +1,4 @@
-"""What always holds, on random problems. `--hypothesis-profile campaign` runs 16,000 of them."""
+"""What always holds, on random problems. `--hypothesis-profile campaign` runs 20,000 of them."""
 
 import numpy as np
 import oracles
@@ -146,3 +146,21 @@ def test_invariance_under_permutation_transposition_and_shifts(
         value(p.mapped(lambda x: x + shift).cost(), p.a, p.b) - shift,
     ]
     assert_allclose(others, value(*p.inputs()), atol=1e-5)
+
+
+@given(problems(), st.floats(-2, 1), st.floats(-25, 25), st.floats(-25, 25), dtypes)
+def test_huge_and_tiny_totals_normalise_to_one_answer(p, exponent, order_a, order_b, dtype):
+    counts = p._replace(a=10**order_a * p.a, b=10**order_b * p.b)
+    sol = jaxot.sinkhorn(*counts.inputs(dtype), reg=10**exponent, tol=TOL[dtype], normalize=True)
+    assert_close_to_oracle(sol, oracles.sinkhorn(p.C, p.a, p.b, 10**exponent, tol=1e-10), dtype)
+
+
+@given(problems(), st.floats(0, 12), dtypes)
+def test_a_huge_total_keeps_the_rest_of_the_value_or_the_status_objects(p, order, dtype):
+    total = 10**order
+    cost, a, b = p._replace(a=total * p.a, b=total * p.b).inputs(dtype)
+    sol, total = jaxot.sinkhorn(cost, a, b, reg=0.5, tol=TOL[dtype]), a.sum(dtype=float)
+    assert sol.converged or order > 3
+    if sol.converged:
+        rest = float(sol.value) / total - 0.5 * (total - 1 - np.log(total))
+        assert_allclose(rest, oracles.sinkhorn(p.C, p.a, p.b, 0.5).value, atol=0.02)
