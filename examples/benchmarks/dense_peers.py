@@ -43,23 +43,18 @@ def run(plots: Path) -> None:
     )
     report("64x64, OTT-JAX's default solver", seconds(ott_time))
     report("64x64, POT's `sinkhorn2`", seconds(pot_time))
-    forms = [
-        ("a grid", (cost, a, b), "500x OTT-JAX"),
-        ("a `SparseCost`", (cost.with_values(cost.values), a, b), "100x OTT-JAX"),
-        (
-            "a `SparseCost`, points shuffled",
-            (listed(cost, order), a[back], b[back]),
-            "100x OTT-JAX",
-        ),
-    ]
-    for name, inputs, target in forms:
+    forms = {
+        "a grid": (cost, a, b),
+        "a `SparseCost`": (cost.with_values(cost.values), a, b),
+        "a `SparseCost`, points shuffled": (listed(cost, order), a[back], b[back]),
+    }
+    for name, inputs in forms.items():
         time, (value, transport_cost) = timed(lambda inputs=inputs: ours(*inputs), 30)
         agree("OTT-JAX", value, ott_value, 1e-3 * BACKGROUND)
         agree("POT", transport_cost, pot_cost, 3e-3 * BACKGROUND)
         report(
             f"64x64, jaxot as {name}",
             f"{seconds(time)}: {ott_time / time:,.0f}x OTT-JAX, {pot_time / time:.0f}x POT",
-            target,
         )
 
     @jax.jit

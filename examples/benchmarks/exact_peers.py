@@ -48,7 +48,7 @@ def or_tools(cost: jaxot.Cost, a: np.ndarray, b: np.ndarray) -> tuple[float, flo
 
 def run(plots: Path) -> None:
     times: dict[str, dict[int, float]] = {"jaxot": {}, "POT": {}, "OR-Tools": {}}
-    for size, target in ((32, ""), (64, ""), (128, "3x"), (256, "10x"), (512, "certified")):
+    for size in (32, 64, 128, 256, 512):
         cost, a, b = photographs(size)
         time, res = timed(
             lambda x=(cost, a, b): jaxot.approx_ot(*x, accuracy=ACCURACY), 3 if size < 512 else 1
@@ -66,7 +66,7 @@ def run(plots: Path) -> None:
                 )
                 line += f"; {name} {seconds(times[name][size])}"
             line += f": {min(times['POT'][size], times['OR-Tools'][size]) / time:.1f}x"
-        report(f"`approx_ot`, {size}x{size}", line, target)
+        report(f"`approx_ot`, {size}x{size}", line)
 
     figure, axis = plt.subplots(figsize=(6, 4), layout="constrained")
     for name, by_size in times.items():

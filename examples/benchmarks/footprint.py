@@ -1,23 +1,15 @@
-"""Peak memory, compile time and sharded storage, each measured in a fresh process."""
+"""Peak memory and sharded storage, each measured in a fresh process."""
 
-import multiprocessing
 import re
-import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from harness import photographs, report, scattered
+from harness import in_new_process, photographs, report, scattered
 from jax.sharding import Mesh
 
 import jaxot
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def peak_gigabytes() -> float:
@@ -49,16 +41,6 @@ def solve_grid(size: int) -> float:
     return peak_gigabytes()
 
 
-def compile_time(shape: tuple[int, ...], radius: float | None) -> float:
-    cost = scattered(shape[0]) if radius is None else jaxot.costs.grid(shape, radius=radius)
-    a = jax.ShapeDtypeStruct(cost.shape[:1], np.float32)
-    start = time.perf_counter()
-    jax.jit(lambda cost, a, b: jaxot.sinkhorn(cost, a, b, reg=1.0).value).lower(
-        cost, a, a
-    ).compile()
-    return time.perf_counter() - start
-
-
 def sharded(devices: int, n: int) -> tuple[int, int, int]:
     """On one device: the cost's bytes, the program's, and those of the largest exchange."""
     jax.config.update("jax_num_cpu_devices", devices)
@@ -72,25 +54,12 @@ def sharded(devices: int, n: int) -> tuple[int, int, int]:
 
 def run(plots: Path) -> None:
     (_, small), (peak, large) = (in_new_process(solve_scattered, n) for n in (100_000, 1_000_000))
-    report("peak memory, value and gradient, 1e6 rows of 16", f"{peak:.2f} GB", "under 2 GB")
-    report("ten times the entries", f"{large / small:.1f}x the program's memory", "at most 11x")
+    report("peak memory, value and gradient, 1e6 rows of 16", f"{peak:.2f} GB")
+    report("ten times the entries", f"{large / small:.1f}x the program's memory")
     report(
         "peak memory, value and gradient, 2048x2048 grid",
         f"{in_new_process(solve_grid, 2048):.2f} GB",
-        "under 1.5 GB",
     )
-    cases = {
-        "grid, radius 4": ((256, 256), 4),
-        "grid, radius 16": ((256, 256), 16),
-        "3-D grid": ((48, 48, 48), 4),
-        "scattered entries": ((100_000,), None),
-    }
-    for name, case in cases.items():
-        report(
-            f"compiling `sinkhorn`, {name}",
-            f"{in_new_process(compile_time, *case):.1f} s",
-            "under 3 s",
-        )
     for devices in (1, 4):
         stored, program, exchanged = in_new_process(sharded, devices, 1_000_000)
         report(

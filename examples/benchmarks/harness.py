@@ -1,6 +1,7 @@
 """Timing, test costs and reporting for the benchmarks."""
 
 import functools
+import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -94,8 +95,13 @@ def scattered(n: int, width: int = 16) -> jaxot.SparseCost:
     return jaxot.SparseCost.from_entries(rows, cols.ravel(), values, shape=(n, n), background=1.0)
 
 
-def report(what: str, measured: str, target: str = "") -> None:
-    print(f"| {what} | {measured} | {target} |", flush=True)
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def report(what: str, measured: str) -> None:
+    print(f"| {what} | {measured} |", flush=True)
 
 
 def agree(what: str, ours: float, theirs: float, tolerance: float) -> None:

@@ -66,7 +66,7 @@ def each_iteration(works: dict[str, Work], rounds: int) -> dict[str, float]:
 
 
 def compare(
-    name: str, cost: jaxot.Cost, reg: float, bytes_an_entry: int, target: str, **others: Work
+    name: str, cost: jaxot.Cost, reg: float, bytes_an_entry: int, **others: Work
 ) -> dict[str, float]:
     """Report an iteration against SciPy and the memory. Return the others' times over its own."""
     reading, size = stream()
@@ -83,7 +83,6 @@ def compare(
         f"iteration, {name}",
         f"{seconds(own)}: {times['scipy'] / own:.1f}x SciPy, "
         f"{traffic / own / bandwidth:.0%} of {bandwidth / 1e9:.0f} GB/s",
-        target,
     )
     return {other: times[other] / own for other in others}
 
@@ -96,37 +95,33 @@ def scattered_entries() -> None:
         cost,
         0.05,
         8,
-        "1x SciPy",
         bcoo=bcoo_loop(cost),
         dear=short_and_long_solves(dear, 0.05),
         concentrated=short_and_long_solves(dear, 0.05, decay, decay),
         tenth=short_and_long_solves(scattered(N // 10), 0.05),
     )
-    report("the same, against a `BCOO @ v` loop", f"{ratios['bcoo']:.1f}x", "3x")
-    report("the same with dear entries", f"{ratios['dear']:.1f}x the time", "at most 3x")
+    report("the same, against a `BCOO @ v` loop", f"{ratios['bcoo']:.1f}x")
+    report("the same with dear entries", f"{ratios['dear']:.1f}x the time")
     report(
         "the same with dear entries and concentrated weights",
         f"{ratios['concentrated']:.1f}x the time",
-        "at most 3x",
     )
     report(
         "ten times the entries (1e5 to 1e6 rows)",
         f"{1 / ratios['tenth']:.1f}x the time",
-        "at most 15x",
     )
 
 
 def run(plots: Path) -> None:
     scattered_entries()
     line = jaxot.costs.grid((N,), radius=9)
-    compare("1e6 rows of a 17-wide band", line.with_values(line.values), 0.05 * 81, 4, "4x SciPy")
+    compare("1e6 rows of a 17-wide band", line.with_values(line.values), 0.05 * 81, 4)
     for share in (0.05, 0.005):
         compare(
             f"1024x1024 grid, reg = {share} T",
             photographs(1024)[0],
             share * BACKGROUND,
             0,
-            "4x SciPy",
         )
 
     for size in (64, 256):
@@ -137,5 +132,4 @@ def run(plots: Path) -> None:
         report(
             f"iterations at reg = 0.01 T, {size}x{size}",
             f"{fast} against {plain:,} plain: {plain / fast:.1f}x fewer",
-            "4x",
         )

@@ -42,21 +42,19 @@ def run(plots: Path) -> None:
             f"jaxot against n, width {FIXED_WIDTH}",
             SIZES,
             lambda n: iteration_time(banded_gram(n, FIXED_WIDTH), 0.05),
-            "near 1",
         ),
-        (left, "dense Sinkhorn against n", DENSE_SIZES, dense_iteration_time, ""),
+        (left, "dense Sinkhorn against n", DENSE_SIZES, dense_iteration_time),
         (
             right,
             f"jaxot against the width, n = {FIXED_SIZE:,}",
             WIDTHS,
             lambda w: iteration_time(banded_gram(FIXED_SIZE, w), 0.05),
-            "near 1",
         ),
     ]
-    for axis, name, points, measure, target in curves:
+    for axis, name, points, measure in curves:
         times = [measure(point) for point in points]
         exponent = np.polyfit(np.log(points), np.log(times), 1)[0]
-        report(f"fitted exponent, {name}", f"{exponent:.2f}", target)
+        report(f"fitted exponent, {name}", f"{exponent:.2f}")
         axis.loglog(points, times, "o-", label=f"{name}: slope {exponent:.2f}")
         axis.legend()
     left.set(xlabel="n", ylabel="seconds an iteration")

@@ -11,7 +11,16 @@ from pathlib import Path
 import jax
 
 EXAMPLES = Path(__file__).resolve().parent.parent
-SECTIONS = ["dense_peers", "exact_peers", "iteration", "training", "footprint", "paper_scaling"]
+SECTIONS = [
+    "compiling",
+    "dense_peers",
+    "exact_peers",
+    "iteration",
+    "whole_calls",
+    "training",
+    "footprint",
+    "paper_scaling",
+]
 sys.path.append(str(EXAMPLES))
 
 if __name__ == "__main__":
@@ -25,5 +34,5 @@ if __name__ == "__main__":
         parser.error(f"unknown sections {sorted(unknown)}; choose from {SECTIONS}")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
     for section in options.sections or SECTIONS:
-        print(f"\n{section}\n\n| work | measured | target |\n| --- | --- | --- |")
+        print(f"\n{section}\n\n| work | measured |\n| --- | --- |")
         importlib.import_module(section).run(options.plots)

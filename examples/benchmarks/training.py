@@ -27,7 +27,7 @@ def run(plots: Path) -> None:
     def one_by_one(cost: jaxot.Cost, rows: list[jax.Array], b: jax.Array) -> list[jax.Array]:
         return [one(cost, a, b) for a in rows]
 
-    for (name, inputs), target in zip(forms.items(), ("4x", "1x"), strict=True):
+    for name, inputs in forms.items():
         cost, batch, b = jax.device_put(inputs)
         calls = (
             functools.partial(one_by_one, cost, list(batch), b),
@@ -38,7 +38,6 @@ def run(plots: Path) -> None:
         report(
             f"`vmap` of 64 on {name}",
             f"{seconds(together)}: {loop / together:.1f}x the loop",
-            target,
         )
 
     grid, a, b = photographs(256)
@@ -48,7 +47,7 @@ def run(plots: Path) -> None:
         "a general cost": (listed(grid, order), a[back], b[back]),
         "a grid": (grid, a, b),
     }.items():
-        for field, target in (("value", "at most 1.3x"), ("transport_cost", "at most 3x")):
+        for field in ("value", "transport_cost"):
 
             def loss(*inputs: Any, field: str = field) -> jax.Array:
                 return getattr(solve(*inputs), field)
@@ -58,5 +57,4 @@ def run(plots: Path) -> None:
             report(
                 f"`value_and_grad` of `{field}`, 256x256 as {name}",
                 f"{both / alone:.2f}x the value",
-                target,
             )
