@@ -45,8 +45,6 @@ class Plan(Stored):
     _factors: Factors
     _symmetric: bool = static()
 
-    __array_ufunc__ = None  # NumPy would otherwise take a plan for a scalar
-
     @classmethod
     def _detached(cls, factors: Factors, symmetric: bool) -> "Plan":
         """A plan without its cost, of which a compiled function would return a copy."""
