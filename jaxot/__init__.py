@@ -1,4 +1,4 @@
-"""Differentiable optimal transport for costs of one background value plus sparse exceptions."""
+"""Differentiable optimal transport, on full costs and on sparse ones with a background."""
 
 from jaxot import _format1, costs, treewidth
 from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
@@ -7,6 +7,7 @@ from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
 from jaxot._solvers.plan import Plan, round_plan
 from jaxot._solvers.sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
 from jaxot.costs._cost import Cost, GridCost, SparseCost
+from jaxot.costs._full import FullCost
 
 __version__ = "0.1.0"
 
@@ -16,6 +17,7 @@ __all__ = [
     "ConvergenceWarning",
     "Cost",
     "DivergenceResult",
+    "FullCost",
     "GridCost",
     "Plan",
     "SinkhornResult",

@@ -15,6 +15,7 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import Cost, check_cost
+from jaxot.costs._full import FullCost
 
 __all__ = ["Estimate", "KernelFactor", "estimate", "kernel_factor"]
 
@@ -112,6 +113,8 @@ def kernel_factor(cost: Cost, *, reg: float, max_entries: int = MAX_ENTRIES) -> 
 
 
 def _entries(name: str, matrix: Any) -> formats.Entries:
+    if isinstance(matrix, FullCost):
+        raise TypeError(f"{name} is a full cost, which links every pair. Give it a radius.")
     if isinstance(matrix, Cost):
         if checks.is_traced(matrix._pattern):
             raise TypeError(

@@ -20,6 +20,10 @@ settings.register_profile("campaign", max_examples=2000, **_common)
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--problems", type=int, default=150, help="how many seeded problems to try")
+
+
 def pytest_configure(config):
     # The workers need many of the same programs.
     if hasattr(config, "cache"):

@@ -70,6 +70,17 @@ def sinkhorn(C, a, b, reg, rho=None, tol=1e-12):
     return SimpleNamespace(value=value, transport_cost=transport_cost, plan=P, f=f, g=g)
 
 
+def plain_passes(C, a, b, reg, tol, limit):
+    """The iterations of plain Sinkhorn until its error is `tol` and no point is off by half."""
+    g = np.zeros(len(b))
+    for count in range(1, limit):
+        following = _softmin(C.T - _softmin(C - g, b, reg), a, reg)
+        ratio, g = np.exp(np.minimum((g - following) / reg, 99)), following
+        if count > 1 and b @ np.abs(ratio - 1) <= tol and 0.5 < ratio.min() <= ratio.max() < 2:
+            return count
+    return None
+
+
 def optimum(C, a, b):
     """The exact transport cost, from HiGHS."""
     C, a, b = (np.asarray(x, np.float64) for x in (C, a, b))
@@ -111,10 +122,12 @@ def curvature(function, step=2e-3):
     return (16 * near - far - 30 * function(0.0)) / (12 * step**2)
 
 
-def distances(x, y):
-    return np.linalg.norm(np.asarray(x)[:, None] - np.asarray(y)[None], axis=-1)
+def distances(x, y, period=np.inf):
+    gaps = np.abs(np.asarray(x)[:, None] - np.asarray(y)[None]) % period
+    return np.linalg.norm(np.minimum(gaps, period - gaps), axis=-1)
 
 
-def grid_cost(shape, radius, p=2, spacing=1.0):
+def grid_cost(shape, radius, p=2, spacing=1.0, periodic=False):
     points = np.indices(shape).reshape(len(shape), -1).T * spacing
-    return np.minimum(distances(points, points), radius) ** p
+    period = np.where(periodic, np.multiply(shape, spacing), np.inf)
+    return np.minimum(distances(points, points, period), radius) ** p

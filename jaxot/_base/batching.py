@@ -115,18 +115,53 @@ def with_batch_last(reduce: Callable[..., jax.Array], fold: Any) -> Callable[...
     return call
 
 
+def _in_turns(function: Callable[..., Any], room: int) -> Callable[..., Any]:
+    """Under any number of vmaps, run `function` on at most `room` elements at a time."""
+    call = custom_vmap(function)
+
+    @call.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        together = max(k for k in range(1, room + 1) if size % k == 0) if size > room else size
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+        several = _in_turns(
+            lambda *some: _plain_vmap(function, batched, *some)[0], room // max(together, 1)
+        )
+        if together == size:
+            result = several(*arguments)
+            return result, jax.tree.map(lambda _: True, result)
+
+        def turn(own: list[Any]) -> Any:
+            some = [x if mine is None else mine for x, mine in zip(leaves, own, strict=True)]
+            if together > 1:
+                return several(*jax.tree.unflatten(structure, some))
+            alone = (x[0] if flag else x for x, flag in zip(some, flags, strict=True))
+            return jax.tree.map(lambda x: x[None], call(*jax.tree.unflatten(structure, alone)))
+
+        # Each turn takes from all along the batch, so that a sharded one stays where it is.
+        dealt = [
+            x.reshape(together, -1, *x.shape[1:]).swapaxes(0, 1) if flag else None
+            for x, flag in zip(leaves, flags, strict=True)
+        ]
+        result = jax.tree.map(lambda x: lax.collapse(x.swapaxes(0, 1), 0, 2), lax.map(turn, dealt))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call
+
+
 def sharing_kernel(solve: Callable[..., Any]) -> Callable[..., Any]:
     """Tell `solve(common, own, shared=...)` whether a batch differs only in `own`.
 
     The solver then keeps one kernel for the batch, instead of folding each element's frames into
-    a copy.
+    a copy. Where it cannot, the first argument says how many elements there is room for, or None.
     """
     solve = jax.jit(solve, static_argnames="shared")
-    call = custom_vmap(functools.partial(solve, shared=False))
+    alone = functools.partial(solve, shared=False)
+    call = custom_vmap(alone)
 
     @call.def_vmap
     def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         shared = not _any_batched(batched[0]) and _any_batched(batched[1])
         return _plain_vmap(functools.partial(solve, shared=shared), batched, *arguments)
 
-    return call
+    return lambda room, *arguments: (call if room is None else _in_turns(alone, room))(*arguments)

@@ -74,3 +74,9 @@ def accurate_sum(x: jax.Array) -> jax.Array:
     exponent = clamp(split(size, np.int32(0))[1], -2000, 2000) + 1 - jnp.finfo(x.dtype).nmant
     coarse = shifted(lax.round(shifted(lax.stop_gradient(x), -exponent)), exponent)
     return coarse.sum() + (x - coarse).sum()
+
+
+def scrambled(x: jax.Array) -> jax.Array:
+    """A hash of each uint32, far quicker to compile than `jax.random`."""
+    x = (x ^ (x >> 15)) * np.uint32(2654435761)
+    return (x ^ (x >> 13)) * np.uint32(2246822519)

@@ -19,6 +19,7 @@ from jaxot._iteration.problem import Options, Pair, Problem
 from jaxot._iteration.sides import Side
 from jaxot._iteration.solution import Solution
 from jaxot._kernel.coupling import Coupling, Factors
+from jaxot._kernel.kinds import batch_room
 from jaxot._kernel.values import bits_per_unit
 
 UNREACHABLE = 100  # a potential of this many rho leaves no mass
@@ -118,7 +119,9 @@ def _undo(problem: Problem, solution: Solution, options: Options, found: Pair, d
 
     def solve(rhs: Pair) -> Pair:
         system = Linearisation(plan.factors.frames, (a, b), (u, v), decay)
-        x, y = solve_marginals((*problem[:4], rho), (system, rhs, options))
+        x, y = solve_marginals(
+            batch_room(*problem[:2]), (*problem[:4], rho), (system, rhs, options)
+        )
         return x, y - (1 - decay) * (a * x).sum()
 
     def solve_transposed(rhs: Pair) -> Pair:
@@ -167,7 +170,7 @@ def _dual(moved: Any, held: tuple[Problem, Solution, Pair], _: Any) -> Any:
     """The dual is stationary in the potentials, so they are held fixed and nothing is solved."""
     problem, (_, solution, found) = moved[0], held
     means = sum(soft_means(problem, solution, found))
-    if all(map(operator.is_, (*problem.costs, problem.reg), (*held[0].costs, held[0].reg))):
+    if all(map(operator.is_, *(jax.tree.leaves((x.costs, x.reg)) for x in (problem, held[0])))):
         return means  # only the weights or rho move, and the plan's mass does not depend on them
     pairs = zip(_halves(*held), _halves(problem, solution, found), strict=True)
     halves = (_Half(fixed.weights, half.scaling) for fixed, half in pairs)

@@ -19,9 +19,9 @@ from jax import lax
 
 from jaxot._base.batching import loop, sharing_kernel, when
 from jaxot._iteration.problem import Options, Pair, everywhere
-from jaxot._kernel.kernel import Frames, Kernel, Products, is_safe, with_products
-from jaxot._kernel.values import FORBIDDEN_COST, Values, bits_per_unit, energy
-from jaxot._layouts.pattern import Pattern
+from jaxot._kernel.kernel import Frames, Products, is_safe
+from jaxot._kernel.kinds import kernels_for, may_forbid
+from jaxot._kernel.values import FORBIDDEN_COST, bits_per_unit, energy
 
 Map = Callable[[jax.Array], jax.Array]
 
@@ -40,9 +40,9 @@ def solve_marginals(common: Any, own: tuple[Linearisation, Pair, Options], *, sh
     """`(x, y)`, or NaN if the iteration stops short."""
     pattern, costs, extent, reg, rho = common
     (frames, (a, b), (u, v), decay), (r, s), options = own
-    kernels, vectors = Kernel.both_ways(pattern, costs, extent.top), (a * u, b * v)
+    kernels, vectors = kernels_for(pattern, costs, extent.top), (a * u, b * v)
     labels = None
-    if rho is None and not pattern.is_stencil:
+    if rho is None and may_forbid(pattern, costs):
         together = lax.full_like(b, 0, np.int32)
         labels = when(extent.forbids, lambda: _components(pattern, costs, a, b), together)
 
@@ -68,10 +68,10 @@ def solve_marginals(common: Any, own: tuple[Linearisation, Pair, Options], *, sh
 
     # Each product is the inverse of its scaling, so the rank-one parts alone say what would cancel.
     scale, flat = (extent.reference, bits_per_unit(reg)), extent.is_flat(reg)
-    background = energy(costs.background, *scale)
+    background = energy(kernels[0].background, *scale)
     safe = everywhere(is_safe(background, frames, vectors[1], 1 / u))
     safe &= everywhere(is_safe(background, (frames[1], frames[0]), vectors[0], 1 / v))
-    return with_products(solve, kernels, scale, frames, vectors, flat, ~safe, shared)
+    return kernels[0].with_products(solve, kernels[1], scale, frames, vectors, flat, ~safe, shared)
 
 
 def _norm(weights: jax.Array, x: jax.Array) -> jax.Array:
@@ -115,10 +115,10 @@ def _conjugate_gradients(
     return jnp.where(solved, scale * y, jnp.nan)
 
 
-def _components(pattern: Pattern, costs: Values, a: jax.Array, b: jax.Array) -> jax.Array:
+def _components(pattern: Any, costs: Any, a: jax.Array, b: jax.Array) -> jax.Array:
     """A label for each column, shared within each part that forbidden pairs cut off."""
     allowed = costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, jnp.zeros_like(x), jnp.inf))
-    links = Kernel.both_ways(pattern, allowed)
+    links = kernels_for(pattern, allowed, jnp.asarray(np.inf, a.dtype))
 
     def spread(state: Any) -> Any:
         labels = state[0]

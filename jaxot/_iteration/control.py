@@ -17,6 +17,8 @@ _NOISE_ULPS = 200  # an error below this may be rounding alone
 _PATIENCE, _TENTATIVE_PATIENCE = 60, 150
 _WORST_OVER_TOL = 1000
 _OVERTIME = 30
+_NEAR, _TRIAL_EVERY = 30, 6
+_SLOW, _LARGE_ERROR = 0.75, 0.05
 
 
 class Stage(NamedTuple):
@@ -28,6 +30,8 @@ class Stage(NamedTuple):
     tentative: jax.Array  # whether to give up on an error that has stopped falling
     needed: jax.Array  # false for an element of a batch that has finished
     start: Any  # potentials in cost units less the reference, and a relaxation factor; or None
+    warming: Any = None  # whether its end only serves as the next one's start
+    hasty: Any = None  # whether to end at the first slow iteration that leaves a large error
 
 
 _COUNTS = (
@@ -83,9 +87,14 @@ class Control(NamedTuple):
         """The iterations of all stages."""
         return self.earlier + self.n_iter
 
-    @jax.jit(inline=True, static_argnames="exact")
-    def advanced(self, stage: Stage, options: Options, cols: Side, flags: Any, exact: bool) -> Any:
-        """After a step to `cols`, which cannot be the last if the `flags` put it in doubt."""
+    @jax.jit(inline=True, static_argnames=("exact", "hopeful"))
+    def advanced(
+        self, stage: Stage, options: Options, cols: Side, flags: Any, exact: bool, hopeful: bool
+    ) -> Any:
+        """After a step to `cols`, which cannot be the last if the `flags` put it in doubt.
+
+        A `hopeful` solve tries to finish early, which pays if its products are costly.
+        """
         (drifted, cancels), symmetric = flags, options.symmetric
         omega, tol, limit, eps = self.omega, stage.tol, self.limit, jnp.finfo(stage.tol.dtype).eps
         # An update leaves the rows about omega - 1 times the columns' error, so none if plain.
@@ -104,14 +113,21 @@ class Control(NamedTuple):
         # A light point hides in the error, but its potential is still a gradient. So go on for a
         # while if one is far off, and never stop at the first iteration, which moves no column.
         settled = cols.is_within(1 + _WORST_OVER_TOL * tol) | (self.overtime >= _OVERTIME)
-        ends = stalled | (n_iter == limit) | (within & settled & (n_iter > 1))
+        settled &= n_iter > 1
+        settled = settled if stage.warming is None else settled | stage.warming
+        ends = stalled | (n_iter == limit) | (within & settled)
         ends &= (omega == 0) | ((omega == 1) & ~(drifted if exact else drifted | cancels))
+        if stage.hasty is not None:
+            ends |= stage.hasty & (error > jnp.maximum(_SLOW * self.error, _LARGE_ERROR))
         status = status_if(stalled, Status.PRECISION_LIMIT, Status.MAX_ITER)
 
         gives_up = stage.tentative & (since_best >= _TENTATIVE_PATIENCE)
         limit = jnp.where(gives_up, jnp.minimum(n_iter + 1, limit), limit)
         # The last iteration is plain: it meets the row marginals, and cannot raise the error.
         plain = within | stalled | (n_iter + 1 >= limit)
+        if hopeful and not symmetric:
+            # Most of an over-relaxed error is often an oscillation, which a plain step removes.
+            plain |= (error < _NEAR * tol) & (n_iter % _TRIAL_EVERY == 0)
         return self.changed(
             status=jnp.where(ends, status_if(within, Status.CONVERGED, status), RUNNING),
             n_iter=n_iter,
@@ -131,3 +147,4 @@ class State(NamedTuple):
     rows: Side
     cols: Side
     control: Control
+    guard: Any = None  # of the sampled steps, if there are any

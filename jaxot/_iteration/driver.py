@@ -43,7 +43,7 @@ def _verdict(upper: Upper, lower: Lower, accuracy: jax.Array, otherwise: jax.Arr
 def _scales(problem: Problem, accuracy: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The span of the ordinary costs, and of all that are allowed. Neither is 0."""
     extent, eps = problem.extent, jnp.finfo(accuracy.dtype).eps
-    excess = problem.costs.map(lambda cost: cost - extent.lowest)
+    excess = problem.costs.survey().map(lambda cost: cost - extent.lowest)
     step = jnp.minimum(*excess.map(lambda x: jnp.where(x > 0, x, np.inf).min(initial=np.inf)))
     # The step between the two lowest costs is no gap, unless it is too large to certify across.
     step = jnp.where(step * eps < accuracy, step / annealing.WARM_UP_SHARPNESS, 0)

@@ -12,10 +12,13 @@ from jaxot._base.powers import clamp, split
 from jaxot._base.status import Status, status_if
 from jaxot._iteration.control import RUNNING, Control, Stage, State
 from jaxot._iteration.problem import Options, Problem, everywhere
+from jaxot._iteration.sampling import Guard
 from jaxot._iteration.sides import Side
+from jaxot._kernel.kinds import is_sampled
 from jaxot._kernel.values import FORBIDDEN_ENERGY
 
 _LARGEST_FRAME = 2**26
+_SHARP_BITS = 2000
 _LOST_BITS = 36  # behind a scaling beyond this, the product may have left the float range
 
 
@@ -41,8 +44,15 @@ def begun(problem: Problem, options: Options, stage: Stage, flat: Any, earlier: 
 
     rows, factor = side(0, problem.a), jnp.ones_like(bits) if start is None else start[2]
     dear = not problem.pattern.is_cheap and problem.extent.top > problem.costs[1] + stage.reg
-    control = Control.start(stage, factor, earlier=earlier, drifted=~flat, cancels=dear)
-    return State(rows, rows if options.symmetric else side(1, problem.b), control)
+    drifted = ~flat
+    if problem.is_full:
+        # A repair takes two passes, so wait until a product shows the need, unless that is likely.
+        sharp = 48 if is_sampled(*problem[:2]) else _SHARP_BITS
+        drifted = problem.extent.forbids | (start is None and problem.extent.span * bits > sharp)
+    control = Control.start(stage, factor, earlier=earlier, drifted=drifted, cancels=dear)
+    cols = rows if options.symmetric else side(1, problem.b)
+    leaps = is_sampled(*problem[:2]) and options.accelerate and not options.symmetric
+    return State(rows, cols, control, Guard.start(rows, cols, earlier > 0) if leaps else None)
 
 
 def renewed(problem: Problem, options: Options, stage: Stage, kernels: Any, state: State) -> State:
@@ -52,11 +62,11 @@ def renewed(problem: Problem, options: Options, stage: Stage, kernels: Any, stat
         scaling, frame = split(side.scaling, side.frame)
         return side._replace(frame=frame, scaling=scaling)
 
-    rows, cols, control = state
+    rows, cols, control, guard = state
     lost = rows.has_drifted(_LOST_BITS) | cols.has_drifted(_LOST_BITS)
     lost |= (control.n_iter == 0) | problem.extent.forbids
     control = control.changed(drifted=False, cancels=kernels[0].is_dear(stage.reg))
-    state = State(absorbed(rows), absorbed(cols), control)
+    state = State(absorbed(rows), absorbed(cols), control, guard)
     return when(lost, lambda: _repaired(problem, options, stage, kernels, state), state)
 
 
@@ -64,7 +74,7 @@ def _repaired(
     problem: Problem, options: Options, stage: Stage, kernels: Any, state: State
 ) -> State:
     """Bring every potential within a product's reach, and stop a solve that cannot succeed."""
-    (rows, cols, control), (reference, bits) = state, problem.scale(stage.reg)
+    (rows, cols, control, guard), (reference, bits) = state, problem.scale(stage.reg)
 
     def moved(k: int, side: Side, other: Side) -> tuple[Side, jax.Array, jax.Array]:
         logs = other.bits + jnp.log2(other.weights)
@@ -92,7 +102,7 @@ def _repaired(
         status = status_if(problem.extent.forbids & unbounded, Status.INFEASIBLE, status)
     goes_on = status == RUNNING
     error, cancels = jnp.where(goes_on, control.error, np.inf), goes_on & control.cancels
-    return State(rows, cols, control.changed(status=status, error=error, cancels=cancels))
+    return State(rows, cols, control.changed(status=status, error=error, cancels=cancels), guard)
 
 
 def _in_range(bits: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ The inner loop takes steps with a fixed kernel. The outer one does all that is r
 scalings into the frames, builds the kernel anew, and goes on to the next reg.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,18 +17,25 @@ from jaxot._base import progress
 from jaxot._base.batching import batch_max, branch, loop, unless_resting, when
 from jaxot._iteration import frames
 from jaxot._iteration.annealing import Annealing, ordinary_span
+from jaxot._iteration.coarse import cooling, finer, pooled
 from jaxot._iteration.control import Stage, State
 from jaxot._iteration.problem import Options, Problem, everywhere, solving
+from jaxot._iteration.sampling import sampled_step
+from jaxot._iteration.sides import CAPPED_BITS
 from jaxot._iteration.solution import Solution, conclude
-from jaxot._kernel.kernel import Kernel, Products, with_products
+from jaxot._kernel.kernel import Products
+from jaxot._kernel.separable import Separable
 
 Schedule = Callable[[State, Stage, Any], tuple[Stage, Any]]
 """From a finished stage and the schedule's own notes, the next stage and new notes."""
 
 
-def step(problem: Problem, options: Options, stage: Stage, K: Products, state: State) -> State:
-    """`v = b / (K.T @ u)`, then `u = a / (K @ v)`, each over-relaxed by omega."""
-    (rows, cols, control), softness = state, problem.softness(stage.reg)
+def step(problem: Problem, options: Options, stage: Stage, K: Products, state: State) -> Any:
+    """`v = b / (K.T @ u)`, then `u = a / (K @ v)`, each over-relaxed by omega.
+
+    Returns the new state, and the products that it took.
+    """
+    (rows, cols, control, guard), softness = state, problem.softness(stage.reg)
     omega, update = control.omega, functools.partial(unless_resting, control.running)
     if options.symmetric:
         new = rows.halfway(omega).tilted(problem.a, softness)
@@ -45,26 +53,42 @@ def step(problem: Problem, options: Options, stage: Stage, K: Products, state: S
     drifted = cancels = jnp.array(False)
     for side, product in zip((rows, cols), products, strict=False):
         if K.flat is not True:
-            drifted |= ~K.flat & side.has_drifted()
+            drifted |= ~K.flat & (
+                side.has_drifted() if guard is None else side.has_drifted(CAPPED_BITS)
+            )
         if product.rank_one is not None:
             cancels |= ~everywhere(side.cut_off | product.is_safe(margin=K.exact))
-    control = update(control.advanced(stage, options, cols, (drifted, cancels), K.exact), control)
+    advanced = control.advanced(stage, options, cols, (drifted, cancels), K.exact, problem.is_full)
+    control = update(advanced, control)
     if options.progress:
         progress.tick(control.n_iter, control.error, stage.reg)
-    return State(rows, cols, control)
+    return State(rows, cols, control, guard), products
 
 
 @solving
 def solve(problem: Problem, options: Options) -> Solution:
     kernels, ordinary = problem.kernels(), ordinary_span(problem, problem.reg)
-    state, _ = iterate(problem, options, kernels, *Annealing(problem, options, ordinary).schedule())
+    schedule = Annealing(problem, options, ordinary).schedule()
+    if isinstance(problem.costs, Separable) and options.accelerate and options.init is None:
+        schedule = _coarse_first(problem, options)
+    state, _ = iterate(problem, options, kernels, *schedule)
     return conclude(problem, options, kernels, state, ordinary)
+
+
+def _coarse_first(problem: Problem, options: Options) -> Any:
+    """A grid's schedule, which starts from the solution on a coarser one."""
+    coarse = None if options.symmetric else pooled(problem)
+    if coarse is None:
+        return cooling(problem, options)
+    quiet = dataclasses.replace(options, tol=options.tol / 4, progress=False)
+    state, _ = iterate(coarse, quiet, coarse.kernels(), *cooling(coarse, quiet))
+    return cooling(problem, options, coarse.reg, finer(problem, coarse, state))
 
 
 def iterate(
     problem: Problem,
     options: Options,
-    kernels: tuple[Kernel, Kernel],
+    kernels: tuple[Any, Any],
     first: Stage,
     schedule: Schedule,
     notes: Any,
@@ -73,7 +97,7 @@ def iterate(
     """Run the stages of a `schedule`. Where a large reg is rare, make it `always_framed`."""
 
     def is_flat(stage: Stage) -> Any:
-        return np.False_ if always_framed else problem.extent.is_flat(stage.reg)
+        return np.False_ if always_framed or problem.is_full else problem.extent.is_flat(stage.reg)
 
     def outer(carry: tuple[State, Stage, Any]) -> tuple[State, Stage, Any]:
         state, stage, notes = carry
@@ -86,7 +110,10 @@ def iterate(
                 suits = ~batch_max(control.drifted) & (batch_max(control.cancels) == K.exact)
                 return batch_max(control.running) & suits
 
-            return loop(may_go_on, functools.partial(step, problem, options, stage, K), state)
+            if state.guard is not None:
+                leap = functools.partial(sampled_step, step, problem, options, stage, K)
+                return loop(may_go_on, leap, state)
+            return loop(may_go_on, lambda state: step(problem, options, stage, K, state)[0], state)
 
         def next_stage() -> tuple[State, Stage, Any]:
             following, new_notes = schedule(state, stage, notes)
@@ -94,10 +121,10 @@ def iterate(
             begun = when(following.needed, lambda: begin(state.control.total), state)
             return begun, following._replace(start=None), new_notes
 
-        (rows, cols, control), scale = state, problem.scale(stage.reg)
+        (rows, cols, control, _), scale = state, problem.scale(stage.reg)
         sides = (rows.frame, cols.frame), (rows.weights, cols.weights)
         forms = is_flat(stage), control.cancels, options.shared
-        state = with_products(inner, kernels, scale, *sides, *forms)
+        state = kernels[0].with_products(inner, kernels[1], scale, *sides, *forms)
         return branch(batch_max(state.control.running), lambda: (state, stage, notes), next_stage)
 
     carry = frames.begun(problem, options, first, is_flat(first), 0), first._replace(start=None)

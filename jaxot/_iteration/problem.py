@@ -15,10 +15,11 @@ from jaxot._base.batching import sharing_kernel
 from jaxot._base.records import record, static
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import substitute
-from jaxot._kernel.kernel import Kernel
-from jaxot._kernel.values import Extent, Values, bits_per_unit
-from jaxot._layouts.pattern import Pattern
+from jaxot._kernel.kinds import batch_room, kernels_for
+from jaxot._kernel.separable import full_values
+from jaxot._kernel.values import FORBIDDEN_COST, Extent, Values, bits_per_unit
 from jaxot.costs._cost import Cost
+from jaxot.costs._full import FullCost
 
 Pair = tuple[jax.Array, jax.Array]
 
@@ -43,8 +44,8 @@ class Problem(NamedTuple):
     The first four fields decide the kernel.
     """
 
-    pattern: Pattern
-    costs: Values
+    pattern: Any
+    costs: Any  # of one of the kernel's `kinds`
     extent: Extent
     reg: jax.Array
     rho: jax.Array | None
@@ -58,12 +59,16 @@ class Problem(NamedTuple):
     def invalid(self) -> jax.Array:
         return self.fault != 0
 
+    @property
+    def is_full(self) -> bool:
+        return not isinstance(self.costs, Values)
+
     def refuse(self, condition: jax.Array | bool) -> "Problem":
         refusal = status_if(condition, Status.INVALID_INPUT)
         return self._replace(fault=jnp.where(self.invalid, self.fault, refusal))
 
-    def kernels(self) -> tuple[Kernel, Kernel]:
-        return Kernel.both_ways(self.pattern, self.costs, self.extent.top)
+    def kernels(self) -> tuple[Any, Any]:
+        return kernels_for(self.pattern, self.costs, self.extent.top)
 
     def softness(self, reg: jax.Array) -> jax.Array | None:
         return None if self.rho is None else reg / (self.rho + reg)
@@ -84,7 +89,7 @@ def solving(function: Callable[[Problem, Options], Any]) -> Callable[[Problem, O
     def call(problem: Problem, options: Options) -> Any:
         max_iter = jnp.where(problem.invalid, 0, options.max_iter)
         own = problem[4:], dataclasses.replace(options, max_iter=max_iter)
-        result = solve(*lax.stop_gradient((problem[:4], own)))
+        result = solve(batch_room(*problem[:2]), *lax.stop_gradient((problem[:4], own)))
         if options.progress:
             progress.finish(result.n_iter)
         return result
@@ -102,9 +107,26 @@ def opaque(tree: Any) -> Any:
     return jax.tree.map(lax.optimization_barrier, tree)
 
 
-def open_cost(cost: Cost, dtype: np.dtype) -> tuple[Pattern, Values, Extent, jax.Array]:
+def open_cost(cost: Cost, dtype: np.dtype) -> tuple[Any, Any, Extent, jax.Array]:
     """The pattern, the values in `dtype`, their extent, and the status that the cost fails with."""
     cost = opaque(cost)
+    costs, extent, invalid = (_open_full if isinstance(cost, FullCost) else _open_sparse)(
+        cost, dtype
+    )
+    extent = jax.tree.map(lambda x: jnp.where(invalid, 0, x), extent)
+    fault = jnp.where(cost._fault != 0, cost._fault, status_if(invalid, Status.INVALID_INPUT))
+    return cost._pattern, costs, extent, fault
+
+
+def _open_full(cost: Any, dtype: np.dtype) -> tuple[Any, Extent, jax.Array]:
+    formula, invalid = cost._formula(dtype)
+    costs = full_values(cost._pattern, formula)
+    extent = costs.extent(cost._pattern)
+    fits = extent.top < FORBIDDEN_COST if formula.rule.is_bounded else extent.lowest > -np.inf
+    return costs, extent, invalid | ~fits
+
+
+def _open_sparse(cost: Any, dtype: np.dtype) -> tuple[Any, Extent, jax.Array]:
     pattern, background = cost._pattern, cost.background.astype(dtype)
     stored = pattern.mask(cost._values.astype(dtype), lax.stop_gradient(background))
     valid, covered = background > -np.inf, pattern.covers_all()
@@ -118,7 +140,4 @@ def open_cost(cost: Cost, dtype: np.dtype) -> tuple[Pattern, Values, Extent, jax
     extent = Extent.of(Values(stored, background))
     invalid = ~(valid & (extent.lowest > -np.inf))
     # Stored values that are NaN or -inf do no harm as energies, and replacing them takes a copy.
-    costs = Values(stored, substitute(background, invalid, 0))
-    extent = jax.tree.map(lambda x: jnp.where(invalid, 0, x), extent)
-    fault = jnp.where(cost._fault != 0, cost._fault, status_if(invalid, Status.INVALID_INPUT))
-    return pattern, costs, extent, fault
+    return Values(stored, substitute(background, invalid, 0)), extent, invalid

@@ -11,6 +11,7 @@ from jaxot._iteration.relaxation import relaxed_factor
 from jaxot._kernel.values import FORBIDDEN_ENERGY
 
 _DRIFT_BITS = 20  # a scaling beyond this is absorbed into its frame
+CAPPED_BITS = 39  # one beyond this may come from a ratio that `measured` has capped
 _LONGEST_STRIDE = 0.2  # within this, a step acts nearly linearly
 
 

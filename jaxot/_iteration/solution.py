@@ -13,6 +13,7 @@ from jaxot._iteration.annealing import potentials
 from jaxot._iteration.control import State
 from jaxot._iteration.problem import Options, Pair, Problem
 from jaxot._iteration.sides import Side
+from jaxot._kernel.full import Pairs
 from jaxot._kernel.kernel import Kernel
 
 
@@ -34,13 +35,13 @@ def conclude(
     state: State,
     ordinary: jax.Array,
 ) -> Solution:
-    (rows, cols, control), extent, reg = state, problem.extent, problem.reg
+    (rows, cols, control, _), extent, reg = state, problem.extent, problem.reg
     eps, idle, status = float(jnp.finfo(reg.dtype).eps), control.n_iter == 0, control.status
     # A plain row update leaves a mass of 1; without one, the mass is set here.
     mass = jnp.where(idle, (cols.weights * cols.ratio).sum(), 1)
     rows, cols = rows.lightened(mass), cols.lightened(mass)
     checked = cols
-    if options.symmetric:
+    if options.symmetric and not (problem.is_full and problem.pattern.symmetric):
         # The cost may be symmetric only up to rounding, which a small reg magnifies.
         transposed = kernels[1].in_bits(*problem.scale(reg))
         checked = rows.measured(transposed.exact((rows.frame, rows.frame), rows.vector).value)
@@ -71,6 +72,8 @@ def conclude(
     penalty = jnp.maximum(value + extent.reference - extent.lowest - scale, 0)
     drowned = (ordinary < extent.span) & (jnp.abs(drift) > 10 * options.tol * scale + penalty / 2)
     drowned |= eps * size > 1e-3 * jnp.maximum(jnp.abs(value), 10 * reg)
+    if isinstance(problem.costs, Pairs):
+        drowned |= problem.costs.rounding(problem.pattern, problem.a, problem.b) > reg / 100
     status = status_if(drowned & (status == Status.CONVERGED), Status.PRECISION_LIMIT, status)
     return Solution(rows, cols, found, error, control.total, status)
 
@@ -83,13 +86,12 @@ def _blurred_potentials(
     Everything here is a deviation from 1. Each update gains a factor of reg over the cost's span.
     Series are exact to rounding here, and compile faster than the functions.
     """
-    reg, level = problem.reg, problem.costs.background - problem.extent.reference
+    reg, level = problem.reg, kernels[0].background - problem.extent.reference
     inverse = 1 / reg
 
     def update(kernel: Kernel, weights: jax.Array, other: jax.Array) -> jax.Array:
-        entries = kernel.relative(lambda cost, background: _expm1((background - cost) * inverse))
         deviation = _expm1((other - level) * inverse)
-        x = (weights * deviation).sum() + kernel.multiply(entries, weights * (1 + deviation))
+        x = (weights * deviation).sum() + kernel.faint(_expm1, inverse, weights * (1 + deviation))
         return -reg * x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))  # log1p
 
     def sweep(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:

@@ -12,7 +12,6 @@ from jaxot._kernel.kernel import Frames
 from jaxot._kernel.product import cost_product, entry, product
 from jaxot._kernel.values import Values
 from jaxot._layouts.layout import Operands
-from jaxot._layouts.pattern import Pattern
 
 _NOISE_ULPS = 32
 
@@ -44,8 +43,8 @@ class Factors(NamedTuple):
 
 
 class Coupling(NamedTuple):
-    pattern: Pattern
-    costs: Values
+    pattern: Any
+    costs: Any  # of one of the `kinds`
     factors: Factors
 
     @property
@@ -56,11 +55,13 @@ class Coupling(NamedTuple):
         return self._replace(factors=self.factors.scaled(rows, cols))
 
     @property
-    def energies(self) -> Values:
+    def energies(self) -> Any:
         return self.costs.energies(self.factors.reference, self.factors.bits)
 
-    def kernel_product(self, x: jax.Array, multipliers: Values | None = None) -> jax.Array:
-        return product(self.pattern, self.energies, self.factors.frames, x, multipliers)
+    def kernel_product(self, x: jax.Array, multipliers: Any = None) -> jax.Array:
+        if isinstance(self.costs, Values):
+            return product(self.pattern, self.energies, self.factors.frames, x, multipliers)
+        return self.energies.product(self.pattern, self.factors.frames, x, multipliers)
 
     def apply(self, x: jax.Array) -> jax.Array:
         added = sum(p * (q * x).sum() for p, q in self.factors.extra)
@@ -69,12 +70,14 @@ class Coupling(NamedTuple):
     def row_sums(self) -> jax.Array:
         return self.apply(jnp.ones_like(self.factors.right))
 
-    def row_costs(self, values: Values) -> jax.Array:
+    def row_costs(self, values: Any) -> jax.Array:
         """The row sums of `P * V`, for the matrix V with these finite values on the pattern."""
-        added = sum(p * cost_product(self.pattern, values, q) for p, q in self.factors.extra)
+        sparse = isinstance(values, Values)
+        times = (lambda pattern, q: cost_product(pattern, values, q)) if sparse else values.times
+        added = sum(p * times(self.pattern, q) for p, q in self.factors.extra)
         return self.factors.left * self.kernel_product(self.factors.right, values) + added
 
-    def inner(self, values: Values) -> jax.Array:
+    def inner(self, values: Any) -> jax.Array:
         return self.row_costs(values).sum()
 
     def transport_cost(self) -> jax.Array:
@@ -96,9 +99,12 @@ class Coupling(NamedTuple):
 
     def dense(self) -> jax.Array:
         frames, _, _, left, right, extra = self.factors
-        stored, background = self.energies
-        energies = jnp.full(self.pattern.shape, background)
-        energies = energies.at[self.pattern.pairs()].set(self.pattern.entries(stored), mode="drop")
+        if isinstance(self.costs, Values):
+            stored, background = self.energies
+            pairs, stored = self.pattern.pairs(), self.pattern.entries(stored)
+            energies = jnp.full(self.pattern.shape, background).at[pairs].set(stored, mode="drop")
+        else:
+            energies = self.energies.dense(self.pattern)
         scaled = entry(energies, frames[0][:, None], left[:, None], frames[1][None], right[None])
         return scaled + sum(p[:, None] * q[None] for p, q in extra)
 

@@ -6,7 +6,7 @@ is `2 ** (F + G - energy)`: it stays in range whatever reg is, and is exactly ra
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ class Product(NamedTuple):
 
     value: jax.Array
     rank_one: Any  # None if nothing can cancel
+    draws: Any = None
 
     def positive(self, exact: bool) -> jax.Array:
         """The value for a positive vector. A fast one is kept above the noise of its difference."""
@@ -55,6 +56,7 @@ class Products(NamedTuple):
     transposed_times: Multiply
     flat: Any  # whether the frames stay zero; True if that is known while tracing
     exact: bool
+    drawing: Any = None  # from a seed, these products with `draws`; None if they have none
 
 
 @record
@@ -99,6 +101,10 @@ class Kernel:
     def multiply(self, entries: Slots, x: jax.Array) -> jax.Array:
         """The product with the sparse matrix that has this pattern. Its padding must be 0."""
         return self.layout.reduce(Fold(jnp.multiply, (0,)), (entries,), Operands(col=(x,)))
+
+    def faint(self, expm1: Callable[..., jax.Array], inverse: jax.Array, x: jax.Array) -> jax.Array:
+        """`expm1((background - C) * inverse) @ x`."""
+        return self.multiply(self.relative(lambda cost, level: expm1((level - cost) * inverse)), x)
 
     def _by_row(self, dear: Any, exactly: Callable[[], Any], common: Any) -> Any:
         """`exactly()` if `dear`, which may be known while tracing, else `common` for every row."""
@@ -171,43 +177,50 @@ class Kernel:
 
         return multiply
 
+    def with_products(
+        self,
+        use: Callable[[Products], Any],
+        other: "Kernel",
+        scale: tuple[jax.Array, jax.Array],
+        frames: Frames,
+        typical: tuple[jax.Array, jax.Array],
+        flat: Any,
+        cancels: jax.Array,
+        shared: bool,
+    ) -> Any:
+        """`use` the fastest form of the products that is right for vectors like `typical`.
 
-def with_products(
-    use: Callable[[Products], Any],
-    kernels: Sequence[Kernel],
-    scale: tuple[jax.Array, jax.Array],
-    frames: Frames,
-    typical: tuple[jax.Array, jax.Array],
-    flat: Any,
-    cancels: jax.Array,
-    shared: bool,
-) -> Any:
-    """`use` the fastest form of the products that is right for vectors like `typical`.
+        `other` is the transpose, and `scale` turns the costs into energies. Each form gets its own
+        copy of `use`, so that a loop in it has no branch. A stencil, or a kernel `shared` by a
+        batch, cannot store entries in its frames, and so has a form for `flat` ones.
+        """
+        store = not (shared or self.is_stencil)
 
-    `kernels` hold costs, and `scale` is their reference and bits. Each form gets its own copy of
-    `use`, so that a loop in it has no branch. A stencil, or a kernel `shared` by a batch, cannot
-    store entries in its frames, and so has a form for `flat` ones.
-    """
-    store = not (shared or kernels[0].is_stencil)
+        def form(build: Callable[..., Multiply], flat: Any, exact: bool = False) -> Any:
+            energies, directions = (
+                (k.in_bits(*scale) for k in (self, other)),
+                (frames, frames[::-1]),
+            )
+            times, transposed_times = map(build, energies, directions, typical[::-1])
+            return use(Products(times, transposed_times, flat, exact))
 
-    def form(build: Callable[..., Multiply], flat: Any, exact: bool = False) -> Any:
-        energies, directions = (k.in_bits(*scale) for k in kernels), (frames, frames[::-1])
-        times, transposed_times = map(build, energies, directions, typical[::-1])
-        return use(Products(times, transposed_times, flat, exact))
+        def framed() -> Any:
+            return form(lambda kernel, frames, x: kernel.fixed(frames, x, store), flat)
 
-    def framed() -> Any:
-        return form(lambda kernel, frames, x: kernel.fixed(frames, x, store), flat)
+        def fast() -> Any:
+            if store or flat is np.False_:
+                return framed()
+            unframed = functools.partial(
+                form, lambda kernel, _, x: kernel.fixed(None, x, True), True
+            )
+            return branch(batch_max(~flat), framed, unframed)
 
-    def fast() -> Any:
-        if store or flat is np.False_:
-            return framed()
-        unframed = functools.partial(form, lambda kernel, _, x: kernel.fixed(None, x, True), True)
-        return branch(batch_max(~flat), framed, unframed)
+        def exact() -> Any:
+            return form(
+                lambda k, frames, _: functools.partial(k.exact, frames, dear=True), flat, True
+            )
 
-    def exact() -> Any:
-        return form(lambda k, frames, _: functools.partial(k.exact, frames, dear=True), flat, True)
-
-    return fast() if kernels[0].top is None else branch(batch_max(cancels), exact, fast)
+        return fast() if self.top is None else branch(batch_max(cancels), exact, fast)
 
 
 def is_safe(background: jax.Array, frames: Frames, x: jax.Array, product: jax.Array) -> jax.Array:

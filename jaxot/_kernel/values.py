@@ -5,7 +5,7 @@ An *energy* is a cost in bits, `(C - reference) / (reg * log 2)`.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ def bits_per_unit(reg: jax.Array) -> jax.Array:
     return math.log2(math.e) / reg
 
 
-def _finite(cost: jax.Array, reference: jax.Array | float) -> jax.Array:
+def finite(cost: jax.Array, reference: jax.Array | float) -> jax.Array:
     return jnp.where((cost < FORBIDDEN_COST) & (cost > -np.inf), cost - reference, 0)
 
 
@@ -31,7 +31,7 @@ def _finite(cost: jax.Array, reference: jax.Array | float) -> jax.Array:
 def energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
     # The clamp also keeps the product from fusing into a later sum, so that every kernel that
     # computes an energy rounds it alike.
-    scaled = clamp(_finite(cost, reference) * bits, -_LARGEST_ENERGY, _LARGEST_ENERGY)
+    scaled = clamp(finite(cost, reference) * bits, -_LARGEST_ENERGY, _LARGEST_ENERGY)
     return jnp.where(cost < FORBIDDEN_COST, scaled, FORBIDDEN_ENERGY)
 
 
@@ -46,10 +46,14 @@ class Values(NamedTuple):
 
     def finite(self, reference: jax.Array | float = 0) -> "Values":
         """The costs less `reference`, and 0 on forbidden pairs, which carry no mass."""
-        return self.map(lambda cost: _finite(cost, reference))
+        return self.map(lambda cost: finite(cost, reference))
 
     def energies(self, reference: jax.Array, bits: jax.Array) -> "Values":
         return self.map(lambda cost: energy(cost, reference, bits))
+
+    def survey(self) -> "Values":
+        """Enough of the costs to judge their scale by."""
+        return self
 
 
 class Extent(NamedTuple):
@@ -61,18 +65,19 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, costs: Values) -> "Extent":
-        """`lowest` is NaN or -inf if any cost is."""
         stored, background = lax.stop_gradient(costs)
+        return cls.from_parts(*map(lax.max, cls.parts(stored, 0), cls.parts(background[None], 0)))
 
-        def sample(x: jax.Array) -> tuple[jax.Array, ...]:
-            return -x, jnp.where(x < FORBIDDEN_COST, x, -np.inf), x
+    @staticmethod
+    def parts(x: jax.Array, axis: int) -> Any:
+        """Three maxima along an axis, in one pass with no copy of the entries."""
+        samples = -x, jnp.where(x < FORBIDDEN_COST, x, -np.inf), x
+        start = (np.asarray(-np.inf, x.dtype),) * 3
+        return lax.reduce(samples, start, lambda x, y: tuple(map(lax.max, x, y)), [axis])
 
-        def larger(x: tuple[jax.Array, ...], y: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            return tuple(map(lax.max, x, y))
-
-        # One pass for all three, with no copy of the entries.
-        found = lax.reduce(sample(stored), (np.asarray(-np.inf, stored.dtype),) * 3, larger, [0])
-        negated, highest, top = larger(found, sample(background))
+    @classmethod
+    def from_parts(cls, negated: jax.Array, highest: jax.Array, top: jax.Array) -> "Extent":
+        """`lowest` is NaN or -inf if any cost is."""
         highest = jnp.where(highest > -np.inf, highest, 0)
         return cls(lax.min(-negated, highest), highest, top)
 

@@ -88,6 +88,10 @@ class EntryPattern:
         stored = (self.row_list < self.shape[0]) & (self.col_list < self.shape[1])
         return jnp.where(stored, values, fill)
 
+    def counts(self, dtype: np.dtype) -> jax.Array:
+        """How many pairs have each held value."""
+        return self.mask(jnp.ones(self.row_list.shape, dtype), 0)
+
     def covers_all(self) -> jax.Array | bool:
         """Whether every pair is stored, which leaves the background without meaning."""
         total = math.prod(self.shape)
@@ -119,9 +123,9 @@ class GridPattern:
     is_cheap: ClassVar[bool] = True
 
     @classmethod
-    def build(cls, offsets: np.ndarray, grid: tuple[int, ...]) -> "GridPattern":
-        nse = int(np.prod(np.array(grid) - np.abs(offsets), axis=1).sum())
-        layouts = Diagonals.stencil(offsets, grid), Diagonals.stencil(-offsets, grid)
+    def build(cls, offsets: np.ndarray, grid: tuple[int, ...], wraps: Any = ()) -> "GridPattern":
+        layouts = Diagonals.stencil(offsets, grid, wraps), Diagonals.stencil(-offsets, grid, wraps)
+        nse = int(_room(np, offsets, grid, wraps).prod(1).sum())
         return to_device(cls(offsets.astype(np.int32), *layouts, grid, nse))
 
     @property
@@ -157,6 +161,9 @@ class GridPattern:
     def mask(self, values: jax.Array, fill: jax.Array | float) -> jax.Array:
         return values
 
+    def counts(self, dtype: np.dtype) -> jax.Array:
+        return _room(jnp, self.offsets, self.grid, self.by_row.wraps).astype(dtype).prod(1)
+
     def covers_all(self) -> bool:
         return self.nse == math.prod(self.shape)
 
@@ -164,13 +171,23 @@ class GridPattern:
         return self.by_row.totals(term, values, operands)
 
 
+def _room(xp: Any, offsets: Any, grid: tuple[int, ...], wraps: tuple[int, ...]) -> Any:
+    """For each offset and axis, how many points have a partner there."""
+    edged = np.array([[axis not in wraps for axis in range(len(grid))]])
+    return np.array([grid], offsets.dtype) - xp.where(edged, abs(offsets), 0)
+
+
 @jax.jit
 def _list_pairs(pattern: GridPattern) -> tuple[jax.Array, ...]:
     """The row, column and offset of each pair."""
     inside, grid = pattern.by_row.inside().reshape(len(pattern.offsets), -1), pattern.grid
     which, rows = (x.astype(np.int32) for x in jnp.nonzero(inside, size=pattern.nse))
-    shifts: Any = sum(pattern.offsets[:, k] * math.prod(grid[k + 1 :]) for k in range(len(grid)))
-    return rows, rows + take(shifts, which), which
+    strides = [math.prod(grid[k + 1 :]) for k in range(len(grid))]
+    cols: Any = sum(
+        (rows // stride + take(pattern.offsets[:, k], which)) % grid[k] * stride
+        for k, stride in enumerate(strides)
+    )
+    return rows, cols, which
 
 
 @jax.jit

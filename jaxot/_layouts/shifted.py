@@ -1,5 +1,6 @@
 """The layout of bands and grids: a few diagonals, each read as a shifted slice."""
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -29,12 +30,13 @@ class Diagonals:
     rows: tuple[int, ...] = static()
     cols: tuple[int, ...] = static()
     padding: tuple[tuple[int, int], ...] = static()
+    wraps: tuple[int, ...] = static(default=())  # the periodic axes
 
     @classmethod
-    def stencil(cls, offsets: np.ndarray, grid: tuple[int, ...]) -> "Diagonals":
+    def stencil(cls, offsets: np.ndarray, grid: tuple[int, ...], wraps: Any) -> "Diagonals":
         reach = np.abs(offsets).max(0)
         padding = tuple((int(x), int(x)) for x in reach)
-        return cls((offsets + reach).astype(np.int32), None, grid, grid, padding)
+        return cls((offsets + reach).astype(np.int32), None, grid, grid, padding, wraps)
 
     @property
     def width(self) -> int:
@@ -49,7 +51,7 @@ class Diagonals:
         """This stencil with a value for each pair, numbered by offset and then by point."""
         inside = self.inside()
         source = jnp.where(inside, jnp.cumsum(inside, dtype=np.int32).reshape(inside.shape) - 1, -1)
-        return Diagonals(self.starts, source, self.rows, self.cols, self.padding)
+        return dataclasses.replace(self, source=source)
 
     def arrange(self, values: jax.Array, fill: jax.Array) -> jax.Array:
         return values if self.source is None else fill_slots(values, fill, self.source)
@@ -58,8 +60,11 @@ class Diagonals:
         """A column operand as the slices read it. Many folds may share the result."""
         if x.size != math.prod(self.cols):
             return x
-        edges = [(*pair, 0) for pair in self.padding]
-        x = lax.pad(x.reshape(self.cols), np.asarray(outside, x.dtype), edges)
+        x, axes = x.reshape(self.cols), list(enumerate(self.padding))
+        if self.wraps:
+            x = jnp.pad(x, [pair if k in self.wraps else (0, 0) for k, pair in axes], "wrap")
+        edges = [(0, 0, 0) if k in self.wraps else (*pair, 0) for k, pair in axes]
+        x = lax.pad(x, np.asarray(outside, x.dtype), edges)
         # Fused into the slices on a CPU, the padding would be recomputed for every diagonal.
         return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
 

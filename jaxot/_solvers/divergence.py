@@ -15,10 +15,11 @@ from jaxot._base.tangents import substitute, void
 from jaxot._derivatives import implicit, totals
 from jaxot._iteration.loop import solve
 from jaxot._iteration.problem import Options, Problem, everywhere, open_cost
-from jaxot._solvers.comparing import fingerprint, is_asymmetric
+from jaxot._solvers.comparing import have_equal_costs, is_asymmetric
 from jaxot._solvers.inputs import Inputs, admit_options, check_square
 from jaxot._solvers.launch import final_status, launch, refuse_if
 from jaxot.costs._cost import Cost, check_cost
+from jaxot.costs._full import FullCost
 
 _REMEDY = (
     "If a and b live on different points, pass self_costs=(cost_aa, cost_bb), both symmetric. "
@@ -70,10 +71,10 @@ def sinkhorn_divergence(
     It can be negative elsewhere if `exp(-C / reg)` is not positive definite, as happens to a
     truncated cost when reg is not small beside the background.
 
-    `self_costs` are the symmetric costs among the points of `a` and among those of `b`. None means
-    that both live on the same points, so that `cost` serves; a cost that was built from two
-    different clouds is then refused. The other arguments are those of `sinkhorn`; `init` starts the
-    term `OT(a, b)`.
+    `self_costs` are the symmetric costs among the points of `a` and among those of `b`. A full cost
+    between two clouds finds its own. For any other, None means that both live on the same points,
+    so that `cost` serves; a truncated one that was built from two different clouds is then refused.
+    The other arguments are those of `sinkhorn`; `init` starts the term `OT(a, b)`.
 
     Examples:
         >>> import jaxot
@@ -84,6 +85,8 @@ def sinkhorn_divergence(
     inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize)
     more = {"linear_max_iter": linear_max_iter, "init": init}
     options = inputs.options(tol, max_iter, accelerate, progress, **more)
+    if self_costs is None and isinstance(cost, FullCost):
+        self_costs = cost._self_costs()
     if self_costs is None:
         check_square(cost, _REMEDY)
     elif not isinstance(self_costs, tuple | list) or len(self_costs) != 2:
@@ -141,7 +144,8 @@ def _divergence(_: None, inputs: Inputs, options: Options, *self_costs: Cost) ->
     f, g = totals.readings(cross, solutions[0], found[0])[:2]
     status = final_status(cross, status, ~jnp.isfinite(value))
     value, error = void(value, cross.invalid), jnp.where(cross.invalid, jnp.nan, error)
-    message = f"{'One of self_costs' if self_costs else 'cost'} is not symmetric. {_REMEDY}"
+    which = "One of self_costs, or the function of a pairwise cost," if self_costs else "cost"
+    message = f"{which} is not symmetric. {_REMEDY}"
     return DivergenceResult(value, f, g, error, n_iter, status), {message: asymmetric}
 
 
@@ -150,9 +154,6 @@ def _are_one(problems: list[Problem], costs_may_differ: bool) -> jax.Array:
     if len(problems[0].a) != len(problems[0].b):
         return jnp.array(False)
     equal = problems[0].a == problems[0].b
-    if costs_may_differ:
-        cross, first, second = map(fingerprint, problems)
-        equal &= (cross == first) & (cross == second)
     if problems[0].real is not None:
         equal &= problems[0].real[0] == problems[0].real[1]
-    return everywhere(equal)
+    return everywhere(equal) & (not costs_may_differ or have_equal_costs(problems))

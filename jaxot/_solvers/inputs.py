@@ -47,9 +47,7 @@ class Inputs:
         tolerance = checks.mass_tolerance(a, b) if rho is None and not normalize else None
         if tolerance is not None:
             checks.equal_totals(a, b, tolerance)
-        # A grid's values come from Python numbers, so they yield to the weights' dtype.
-        deciding = [a, b, None if cost._pattern.is_stencil else cost._values]
-        dtype = checks.working_dtype(*(x for x in deciding if x is not None))
+        dtype = checks.working_dtype(*(x for x in (a, b, cost._precision) if x is not None))
         top = checks.on_host(cost.background) if cost._pattern.is_stencil else None
         if top is not None and 0 < top < np.finfo(dtype).tiny:
             raise ValueError(f"This grid's costs underflow the weights' {dtype}. Lower p.")

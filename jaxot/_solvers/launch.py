@@ -17,6 +17,7 @@ from jaxot._layouts.chunks import of_any_degrees
 from jaxot._layouts.pattern import EntryPattern
 from jaxot._solvers.inputs import Inputs
 from jaxot.costs._cost import Cost
+from jaxot.costs._full import FullCost
 
 # Beyond these, the padding would slow a solve that is repeated at one size.
 _POINTS, _WIDTH = (64, 128, 256), 64
@@ -57,8 +58,7 @@ def _call_rounded_up(program: Any, static: Any, inputs: Any, options: Any, *more
     placed = checks.is_traced(arguments)
     placed = placed or any(getattr(x, "committed", False) for x in jax.tree.leaves(arguments))
     # The paper's schedule takes its parameters from the sizes.
-    fixed = static == "paper" or any(cost._pattern.is_stencil for cost in costs)
-    if not points or placed or fixed or max(map(_longest_line, costs)) > _WIDTH:
+    if not points or placed or static == "paper" or not all(map(_can_grow, costs)):
         return program(static, *arguments)
 
     def padded(x: Any) -> Any:
@@ -81,11 +81,30 @@ def _stored(cost: Cost) -> tuple[np.ndarray, ...]:
     return tuple(x[rows < cost.shape[0]] for x in (rows, cols, values))
 
 
-def _longest_line(cost: Cost) -> int:
-    return max(int(np.bincount(x, minlength=1).max()) for x in _stored(cost)[:2])
+def _can_grow(cost: Cost) -> bool:
+    if isinstance(cost, FullCost):
+        return not cost._pattern.grid and cost._pattern.sharding is None
+    if cost._pattern.is_stencil:
+        return False
+    return max(np.bincount(x, minlength=1).max() for x in _stored(cost)[:2]) <= _WIDTH
+
+
+def _padded_full_cost(cost: FullCost, points: int) -> Cost:
+    """Repeating the last row and column leaves the range of the costs as it is."""
+    formula = cost._values
+
+    def longer(x: Any, axes: int) -> np.ndarray:
+        edges = [(0, points - size if axis < axes else 0) for axis, size in enumerate(x.shape)]
+        return np.pad(np.asarray(x), edges, "edge")
+
+    x, y = jax.tree.map(lambda x: longer(x, 1 + (formula.y is None)), (formula.x, formula.y))
+    pattern = replace(cost._pattern, shape=(points, points))
+    return cost._replace(_values=replace(formula, x=x, y=y), _pattern=pattern)
 
 
 def _padded_cost(cost: Cost, points: int) -> Cost:
+    if isinstance(cost, FullCost):
+        return _padded_full_cost(cost, points)
     (rows, cols, values), background = _stored(cost), np.asarray(cost.background)
     if len(values) == cost.shape[0] * cost.shape[1] and background > -np.inf:
         background = values.max().astype(background.dtype)  # as if it had stayed unused

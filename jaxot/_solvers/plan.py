@@ -19,6 +19,7 @@ from jaxot._kernel.coupling import Coupling, Factors
 from jaxot._solvers.inputs import Inputs
 from jaxot._solvers.launch import refuse_if
 from jaxot.costs._cost import Cost
+from jaxot.costs._full import FullCost
 
 _FORBIDDEN = (
     "cost forbids some pairs (inf, or 1e30 and more), and rounding this plan would put mass on "
@@ -31,7 +32,8 @@ class Plan(Stored):
     """An n x m transport plan that is applied without being formed.
 
     `plan @ x` takes `x` of shape `(m,)` or `(m, d)`. That and every member but `todense` cost
-    O(nse + n + m). Plans come from the solvers and `round_plan`; use a batch of them in `jax.vmap`.
+    O(nse + n + m), or on a full cost a pass over it in bounded memory. Plans come from the solvers
+    and `round_plan`; use a batch of them in `jax.vmap`.
 
     Examples:
         >>> import jaxot, numpy as np
@@ -73,6 +75,14 @@ class Plan(Stored):
             )
         return _evaluate(method, self._cost._proven(), self._factors, *arguments)
 
+    def _sparse(self, member: str) -> "Plan":
+        if isinstance(self._cost, FullCost):
+            raise AttributeError(
+                f"A plan on a full cost has no {member}, as the cost has no stored entries and no "
+                "background. Use plan @ x or plan.todense()."
+            )
+        return self
+
     def __matmul__(self, x: ArrayLike) -> jax.Array:
         x = checks.real_array("x", x)
         if x.ndim not in (1, 2) or len(x) != self.shape[1]:
@@ -89,12 +99,12 @@ class Plan(Stored):
     @property
     def entries(self) -> jax.Array:
         """The mass on the stored pairs, in the order of `cost.values`."""
-        return self._evaluate(Coupling.entries)
+        return self._sparse("entries")._evaluate(Coupling.entries)
 
     @property
     def background_mass(self) -> jax.Array:
         """The mass on all other pairs: for a truncated cost, what moves as far as the radius."""
-        return self._evaluate(Coupling.background_mass)
+        return self._sparse("background_mass")._evaluate(Coupling.background_mass)
 
     @property
     def transport_cost(self) -> jax.Array:

@@ -1,7 +1,6 @@
 """What `points` and `knn` share: in NumPy for concrete clouds, and in JAX for traced ones."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,10 @@ from jaxot._base import checks
 from jaxot._base.programs import with_automatic_sharding
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import dependence
+from jaxot._layouts.blocks import map_blocks
 from jaxot.costs._cost import SparseCost, assemble
 from jaxot.costs._entry_checks import check_powers, powers_fit
+from jaxot.costs._rules import wrapped
 
 BLOCK_NUMBERS = 2**23
 Parts = tuple[Any, ...]  # a cloud as a sum, each array with digits that the last had no room for
@@ -54,6 +55,36 @@ def _read_cloud(name: str, given: Any, keep: Any) -> tuple[Any, Any]:
     if host is not None and not checks.is_traced(keep):
         checks.finite(name, host if keep is None else host[np.asarray(keep)])
     return (cloud if host is None else host).reshape(len(cloud), -1), keep
+
+
+def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[Any]:
+    """Both clouds in `dtype`, with each point that is not kept moved onto one that is.
+
+    Concrete coordinates that `dtype` would round are first taken from an origin among them.
+    """
+
+    def filled(cloud: Any, keep: Any) -> Any:
+        if keep is None:
+            return cloud
+        xp: Any = np if isinstance(cloud, np.ndarray) and not checks.is_traced(keep) else jnp
+        keep = xp.asarray(keep)
+        return xp.where(
+            keep[:, None], cloud, xp.where(keep.any(), xp.asarray(cloud)[keep.argmax()], 0)
+        )
+
+    clouds = [filled(*pair) for pair in zip(given[:2], given[2:], strict=True)]
+    parts = [_split(cloud, dtype) for cloud in clouds]
+    wide = next((own for own in parts[::-1] if own[1:] and isinstance(own[0], np.ndarray)), None)
+    if wide is None:
+        return [own[0] for own in parts]
+    if all(isinstance(cloud, np.ndarray) for cloud in clouds):
+        parts = [_split(cloud, np.dtype(float)) for cloud in clouds]
+        wide = parts[1]
+    origin = tuple(np.sort(part, 0)[len(part) // 2][None] for part in wide[:1])
+    clouds = [difference(own, origin) for own in parts]
+    if period is not None and all(isinstance(cloud, np.ndarray) for cloud in clouds):
+        clouds = [wrapped(np, cloud, period[None]) for cloud in clouds]
+    return [checks.cast(cloud, dtype) for cloud in clouds]
 
 
 def build(given: Any, radius: Any, background: Any, p: float, on_host: Any, compiled: Any) -> Any:
@@ -188,14 +219,3 @@ def pair_squares(x: Parts, y: Parts, rows: Any, cols: Any) -> Any:
         pieces = (np.array_split(i, 1 + len(i) * x[0].shape[1] // 2**16) for i in (rows, cols))
         return np.concatenate([block(pairs) for pairs in zip(*pieces, strict=True)])
     return map_blocks(jax.checkpoint(block), (rows, cols), BLOCK_NUMBERS // x[0].shape[1])
-
-
-def map_blocks(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
-    """Apply `function` to blocks of at most `most` rows. Repeated rows fill the last one."""
-    n = len(jax.tree.leaves(rows)[0])
-    if n <= most:
-        return function(rows)
-    blocks = -(-n // max(most, 1))
-    rows = jax.tree.map(lambda x: jnp.concatenate([x, x[: -n % blocks]]), rows)
-    results = lax.map(function, jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), rows))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], results)

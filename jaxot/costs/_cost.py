@@ -13,8 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
-from jaxot._base.programs import with_automatic_sharding
+from jaxot._base.programs import plan_jit, with_automatic_sharding
 from jaxot._base.records import Stored
+from jaxot._base.tangents import void
 from jaxot._layouts.pattern import EntryPattern, Pattern
 from jaxot._layouts.sharded import entry_sharding, shard_pattern, sharding_of, spread_values
 from jaxot.costs import _formats as formats
@@ -28,9 +29,10 @@ from jaxot.costs._entry_checks import (
 
 
 class Cost(Stored):
-    """What every cost offers. Build one with `SparseCost` or `jaxot.costs`.
+    """What costs offer. Build one with `jaxot.costs` or `SparseCost`.
 
-    Costs are immutable pytrees: pass them to jitted functions as arguments.
+    Costs are immutable pytrees: pass them to jitted functions as arguments. A `FullCost` has no
+    background, and none of the members that list stored entries.
 
     Attributes:
         background: The cost of every pair that is not stored. `inf` forbids those pairs.
@@ -47,7 +49,14 @@ class Cost(Stored):
     # lost as soon as anything could have changed the values.
     _cheap = False
 
-    _FIELDS = ("background", "_values", "_pattern", "_fault", "_needed", "_distinct")
+    _FIELDS: tuple[str, ...] = (
+        "background",
+        "_values",
+        "_pattern",
+        "_fault",
+        "_needed",
+        "_distinct",
+    )
 
     def __init_subclass__(cls) -> None:
         # register_dataclass rebuilds through __init__, which here takes a matrix and checks it.
@@ -73,6 +82,15 @@ class Cost(Stored):
         """For jaxot's own programs, which leave out the code for dear entries if they may."""
         pattern: Any = self._pattern
         return self._replace(_pattern=replace(pattern, is_cheap=True)) if self._cheap else self
+
+    @property
+    def _precision(self) -> Any:
+        """An array with the cost's dtype. A grid has none: its numbers yield to the weights'."""
+        return None if self._pattern.is_stencil else self._values
+
+    @property
+    def _is_batch(self) -> bool:
+        return bool(jnp.ndim(self.background))
 
     def _read(self, function: Callable[[Self], jax.Array]) -> jax.Array:
         sharded = sharding_of(self._pattern) is not None
@@ -131,6 +149,10 @@ class Cost(Stored):
         dense = jnp.full(self.shape, self.background)
         dense = dense.at[self.rows, self.cols].set(self.values.astype(dense.dtype), mode="drop")
         return jnp.where(self._fault == 0, dense, jnp.nan)
+
+    def mean(self) -> jax.Array:
+        """The mean over all pairs, a good scale for `reg`. It is inf if any pair is."""
+        return _mean(None, self)
 
     def with_values(self, values: ArrayLike, background: ArrayLike | None = None) -> "SparseCost":
         """The same pattern with new values, and a new background if one is given.
@@ -233,6 +255,15 @@ class SparseCost(Cost):
         return from_entries("C", entries, level)
 
 
+@plan_jit
+def _mean(_: None, cost: Cost) -> jax.Array:
+    pattern, values, total = cost._pattern, cost._values, float(math.prod(cost.shape))
+    counts = pattern.counts(values.dtype)
+    rest = jnp.where(pattern.covers_all(), 0, 1 - counts.sum() / total)
+    stored = (jnp.where(counts > 0, values, 0) * (counts / total)).sum()
+    return void(stored + rest * jnp.where(rest > 0, cost.background, 0), cost._fault != 0)
+
+
 def assemble(
     pattern: Pattern, values: AnyArray, background: AnyArray, fault: Any = 0, needed: Any = None
 ) -> Any:
@@ -260,12 +291,14 @@ def from_entries(name: str, entries: formats.Entries, level: Any, data: str = ""
 
 def check_cost(name: str, cost: Any) -> None:
     if not isinstance(cost, Cost):
-        remedy = "SparseCost(matrix, " if formats.is_sparse(cost) else "SparseCost.from_dense(C, "
+        sparse = formats.is_sparse(cost)
+        remedy = "SparseCost(matrix, background=...)" if sparse else "costs.dense(C)"
+        other = "" if sparse else "with SparseCost.from_dense if most of it is one value, "
         raise TypeError(
             f"{name} must be a jaxot cost, but is a {type(cost).__name__}. Wrap it with "
-            f"jaxot.{remedy}background=...), or build one with jaxot.costs."
+            f"jaxot.{remedy}, {other}or build one with jaxot.costs."
         )
-    if jnp.ndim(cost.background):
+    if cost._is_batch:
         raise ValueError(f"{name} is a batch of costs. Map over it with jax.vmap.")
 
 

@@ -37,7 +37,7 @@ def check_values(name: str, values: Any, background: Any, nse: int) -> tuple[Any
     if values.shape != (nse,):
         raise checks.bad_shape(name, values, f"have one value for each of {nse} entries", (nse,))
     checks.within_budget("The cost has", nse, checks.MAX_INDEX, "Store fewer pairs")
-    _check_costs(name, values)
+    check_costs(name, values)
     # JAX may alias a NumPy buffer, which its owner is free to overwrite.
     held = values.copy() if isinstance(values, np.ndarray) else values
     return held, check_background(background, checks.working_dtype(values))
@@ -45,11 +45,11 @@ def check_values(name: str, values: Any, background: Any, nse: int) -> tuple[Any
 
 def check_background(background: Any, dtype: np.dtype) -> jax.Array:
     level = checks.scalar("background", background, dtype)
-    _check_costs("background", level)
+    check_costs("background", level)
     return checks.to_device(level[()])
 
 
-def _check_costs(name: str, costs: AnyArray) -> None:
+def check_costs(name: str, costs: AnyArray) -> None:
     host = checks.on_host(costs)
     if host is not None and not (host > -np.inf).all():
         raise ValueError(f"{name} contains NaN or -inf. Costs are finite, or inf to forbid a pair.")
@@ -75,6 +75,17 @@ def check_powers(p: float, stored: float, longest: float, dtype: np.dtype) -> No
         raise ValueError(f"{found}, which {fate}. {remedy}")
     if top >= 1e30:
         warnings.warn(f"{found}, and 1e30 or more forbids a pair. {remedy}", stacklevel=4)
+
+
+@np.errstate(over="ignore", under="ignore")
+def check_full_powers(p: float, longest: float, dtype: np.dtype) -> None:
+    top = np.float64(longest) ** p
+    if top >= 1e30 or (longest > 0 and top < np.finfo(dtype).tiny):
+        fate = f"underflows {dtype}" if top < 1 else "is too large: 1e30 or more forbids a pair"
+        raise ValueError(
+            f"With p={p:g}, a distance of {longest:.3g} costs {top:.3g}, which {fate}. Lower p, or "
+            "change units so that the distances are near 1."
+        )
 
 
 def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> None:

@@ -9,7 +9,8 @@ from jax import lax
 from scipy.spatial import KDTree
 
 from jaxot._base.batching import batch_max
-from jaxot.costs._clouds import BLOCK_NUMBERS, Parts, difference, map_blocks, pick, squared
+from jaxot._layouts.blocks import map_blocks
+from jaxot.costs._clouds import BLOCK_NUMBERS, Parts, difference, pick, squared
 
 _TREE_DIMENSIONS = 8  # above this, a k-d tree loses to a matrix product
 _SPARE_CANDIDATES = 8
