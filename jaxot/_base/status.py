@@ -76,9 +76,9 @@ _ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "An input is invalid. Check for NaN, negative or all-zero weights, unequal totals, "
-        "reg <= 0, repeated or out-of-range pairs, and a divergence that lacks self_costs. The "
-        "same call on concrete inputs, outside jit, vmap and grad, raises an error that names the "
-        "argument."
+        "reg <= 0, NaN points or a pairwise function that returns NaN, repeated or out-of-range "
+        "pairs, and a divergence that lacks self_costs. The same call on concrete inputs, outside "
+        "jit, vmap and grad, raises an error that names the argument."
     ),
     Status.TOO_FEW_NEIGHBORS: (
         "A point has more neighbours within radius than max_neighbors. Raise max_neighbors to "

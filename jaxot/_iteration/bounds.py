@@ -14,6 +14,7 @@ from jaxot._iteration.annealing import potentials
 from jaxot._iteration.control import State
 from jaxot._iteration.problem import Problem
 from jaxot._kernel.coupling import Coupling, Factors
+from jaxot._kernel.full import Pairs
 from jaxot._kernel.kernel import Kernel
 from jaxot._kernel.values import FORBIDDEN_COST, bits_per_unit
 
@@ -56,6 +57,8 @@ def lower_bound(
     f, g = (x - 2 * eps * jnp.abs(x) for x in (f, g))
     terms = jnp.concatenate([a * (f - extent.reference), b * g])
     allowance = 3 * eps * (jnp.abs(terms).sum() + jnp.abs(extent.reference))
+    if isinstance(problem.costs, Pairs):
+        allowance += 4 * problem.costs.rounding(problem.pattern, a, b)
     return Lower(accurate_sum(terms) - allowance, f, g, allowance)
 
 

@@ -29,9 +29,9 @@ class Inputs:
     reg: Any
     rho: Any
     sizes: Any  # the caller's (n, m), if the cost has been padded beyond them
+    tolerance: Any  # on the totals; inf if they may differ
+    normalize: Any
     dtype: np.dtype = static()
-    tolerance: float | None = static()  # on the totals, or None if they may differ
-    normalize: bool = static()
 
     @classmethod
     def check(
@@ -44,9 +44,8 @@ class Inputs:
             None if x is None else checks.weights(name, x, domain, may_be_empty=may_be_empty)
             for name, x, domain in zip("ab", (a, b), cost._pattern.domains, strict=True)
         )
-        tolerance = checks.mass_tolerance(a, b) if rho is None and not normalize else None
-        if tolerance is not None:
-            checks.equal_totals(a, b, tolerance)
+        tolerance = checks.mass_tolerance(a, b) if rho is None and not normalize else np.inf
+        checks.equal_totals(a, b, tolerance)
         dtype = checks.working_dtype(*(x for x in (a, b, cost._precision) if x is not None))
         top = checks.on_host(cost.background) if cost._pattern.is_stencil else None
         if top is not None and 0 < top < np.finfo(dtype).tiny:
@@ -56,7 +55,7 @@ class Inputs:
             raise TypeError("unbalanced is the penalty rho in cost units, or None, not a flag.")
         if rho is not None:
             rho = checks.positive("unbalanced", rho, dtype, hint="None means balanced.")
-        return cls(cost, a, b, reg, rho, None, dtype, tolerance, normalize)
+        return cls(cost, a, b, reg, rho, None, np.float32(tolerance), np.bool_(normalize), dtype)
 
     def admit(self, add_up: Callable[[jax.Array], jax.Array] = jnp.sum) -> Problem:
         """The traced half of the checks."""
@@ -66,10 +65,9 @@ class Inputs:
             real = tuple(lax.iota(np.int32, pattern.shape[k]) < self.sizes[k] for k in (0, 1))
         (a, mass_a, valid), (b, mass_b, valid_b) = (self._scaled(k, real, add_up) for k in (0, 1))
         valid &= valid_b & _is_positive(self.reg) & (self.rho is None or _is_positive(self.rho))
-        if self.tolerance is not None:
-            # The slack covers summing in `dtype` what the host check summed in float64.
-            tolerance = self.tolerance + 8 * float(jnp.finfo(self.dtype).eps)
-            valid &= jnp.abs(mass_a - mass_b) <= tolerance * jnp.maximum(mass_a, mass_b)
+        # The slack covers summing in `dtype` what the host check summed in float64.
+        tolerance = self.tolerance.astype(self.dtype) + 8 * jnp.finfo(self.dtype).eps
+        valid &= jnp.abs(mass_a - mass_b) <= tolerance * jnp.maximum(mass_a, mass_b)
         totals = mass_a, mass_a if self.rho is None else mass_b
         reg, rho = jax.tree.map(lambda x: substitute(x, ~_is_positive(x), 1), (self.reg, self.rho))
         return Problem(pattern, costs, extent, reg, rho, a, b, totals, real, fault).refuse(~valid)
@@ -84,13 +82,13 @@ class Inputs:
             return opaque(uniform), one, one > 0
         weights = opaque(weights).astype(self.dtype).ravel()
         total, tiny = add_up(weights), jnp.finfo(self.dtype).tiny
-        least = 0 if self.rho is not None and not self.normalize else tiny
-        valid = everywhere(weights >= 0) & (total >= least) & (total < np.inf)
+        may_be_empty = self.rho is not None and ~self.normalize
+        valid = everywhere(weights >= 0) & ((total >= tiny) | may_be_empty) & (total < np.inf)
         unusable = ~valid | (total < tiny)
         weights, total = substitute(weights, unusable, 0), substitute(total, ~valid, 1)
         total = substitute(total, total < tiny, tiny)
         scaled = substitute(divide(weights, total), unusable, uniform)
-        return scaled, one if self.normalize else total, valid
+        return scaled, jnp.where(self.normalize, one, total), valid
 
     def options(
         self, tol: Any, max_iter: Any, accelerate: Any, progress: Any, **more: Any
