@@ -58,7 +58,8 @@ def lower_bound(
     terms = jnp.concatenate([a * (f - extent.reference), b * g])
     allowance = 3 * eps * (jnp.abs(terms).sum() + jnp.abs(extent.reference))
     if isinstance(problem.costs, Pairs):
-        allowance += 4 * problem.costs.rounding(problem.pattern, a, b)
+        rows, cols = problem.costs.rounding(problem.pattern)
+        allowance += 4 * ((a * rows).sum() + (b * cols).sum())
     return Lower(accurate_sum(terms) - allowance, f, g, allowance)
 
 

@@ -18,7 +18,7 @@ from jaxot._kernel.kinds import is_sampled
 from jaxot._kernel.values import FORBIDDEN_ENERGY
 
 _LARGEST_FRAME = 2**26
-_SHARP_BITS = 2000
+_SAFE_BITS, _SHARP_BITS = 48, 2000  # spans at which no row underflows, and at which some may well
 _LOST_BITS = 36  # behind a scaling beyond this, the product may have left the float range
 
 
@@ -46,9 +46,9 @@ def begun(problem: Problem, options: Options, stage: Stage, flat: Any, earlier: 
     dear = not problem.pattern.is_cheap and problem.extent.top > problem.costs[1] + stage.reg
     drifted = ~flat
     if problem.is_full:
-        # A repair takes two passes, so wait until a product shows the need, unless that is likely.
-        sharp = 48 if is_sampled(*problem[:2]) else _SHARP_BITS
-        drifted = problem.extent.forbids | (start is None and problem.extent.span * bits > sharp)
+        # A repair takes two passes. Where iterations are cheaper, let one of them show the need.
+        limit = _SAFE_BITS if is_sampled(*problem[:2]) else _SHARP_BITS
+        drifted = problem.extent.forbids | (start is None and problem.extent.span * bits > limit)
     control = Control.start(stage, factor, earlier=earlier, drifted=drifted, cancels=dear)
     cols = rows if options.symmetric else side(1, problem.b)
     leaps = is_sampled(*problem[:2]) and options.accelerate and not options.symmetric

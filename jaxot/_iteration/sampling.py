@@ -105,6 +105,21 @@ def _proposal(
     return lax.scan(scale, start, (weights, rhos, boosts))[0][0][1]
 
 
+def _judged(state: State, last_error: jax.Array, softness: jax.Array | None) -> Any:
+    """Whether to undo the last leap, and how far to trust the next."""
+    rows, cols, control, guard = state
+    rises = _rise(guard.rows, rows, softness), _rise(guard.cols, cols, softness)
+    rise, size = (x + y for x, y in zip(*rises, strict=True))
+    noise, leapt = 4 * jnp.finfo(rise.dtype).eps * (1 + size), guard.error < np.inf
+    # Near the solution rounding hides the objective, and the error decides.
+    undone = leapt & ~((rise > noise) | ((rise > -noise) & (control.error <= guard.error)))
+    # On a plateau, mass must cross a gap that is wider than the model's floor lets it see.
+    most = jnp.where(control.error > _PLATEAU * guard.error, _MOST_TRUST, jnp.ones_like(rise))
+    trust = jnp.where(leapt, jnp.minimum(2 * guard.trust, most), guard.trust)
+    trust = jnp.where((trust == 0) & (control.error > _SLOW * last_error), 1, trust)
+    return undone, jnp.where(undone, guard.trust / 4, trust)
+
+
 def sampled_step(
     step: Callable[..., Any],
     problem: Problem,
@@ -118,18 +133,7 @@ def sampled_step(
     state, products = step(problem, plain_options, stage, K.drawing(before.control.total), before)
     (rows, cols, control, guard), softness = state, problem.softness(stage.reg)
 
-    rises = _rise(guard.rows, rows, softness), _rise(guard.cols, cols, softness)
-    rise, size = (x + y for x, y in zip(*rises, strict=True))
-    noise, leapt = 4 * jnp.finfo(rise.dtype).eps * (1 + size), guard.error < np.inf
-    # Near the solution rounding hides the objective, and the error decides.
-    undone = leapt & ~((rise > noise) | ((rise > -noise) & (control.error <= guard.error)))
-    # On a plateau, mass must cross a gap that is wider than the model's floor lets it see.
-    most = jnp.where(control.error > _PLATEAU * guard.error, _MOST_TRUST, jnp.ones_like(rise))
-    trust = jnp.where(
-        undone, guard.trust / 4, jnp.where(leapt, jnp.minimum(2 * guard.trust, most), guard.trust)
-    )
-
-    trust = jnp.where((trust == 0) & (control.error > _SLOW * before.control.error), 1, trust)
+    undone, trust = _judged(state, before.control.error, softness)
 
     # A solve that ends, or only measures once more, must keep the plan that it measured.
     warming = stage.warming is not None and stage.warming
@@ -147,16 +151,11 @@ def sampled_step(
         return side.tilted(problem.b, softness)
 
     back = shifted(guard.cols.scaling / cols.scaling, guard.cols.frame - cols.frame)
-    factor = jnp.where(
-        undone,
-        back,
-        jnp.exp(jnp.where(wanted, clamp(trust * beyond, -_LONGEST_LEAP, _LONGEST_LEAP), 0))
-        / cols.ratio,
-    )
+    leap = jnp.where(wanted, clamp(trust * beyond, -_LONGEST_LEAP, _LONGEST_LEAP), 0)
+    factor = jnp.where(undone, back, jnp.exp(leap) / cols.ratio)
     guard = Guard(rows, moved(1 / cols.ratio), jnp.where(wanted, control.error, np.inf), trust)
     cols = jax.tree.map(lambda new, old: jnp.where(moves, new, old), moved(factor), cols)
     # With no kernel to rebuild, new frames are free.
-    control = control.changed(
-        drifted=control.drifted | (control.running & (rows.has_drifted() | cols.has_drifted()))
-    )
+    drifted = control.running & (rows.has_drifted() | cols.has_drifted())
+    control = control.changed(drifted=control.drifted | drifted)
     return State(rows, cols, control, unless_resting(before.control.running, guard, before.guard))

@@ -72,10 +72,21 @@ def conclude(
     penalty = jnp.maximum(value + extent.reference - extent.lowest - scale, 0)
     drowned = (ordinary < extent.span) & (jnp.abs(drift) > 10 * options.tol * scale + penalty / 2)
     drowned |= eps * size > 1e-3 * jnp.maximum(jnp.abs(value), 10 * reg)
-    if isinstance(problem.costs, Pairs):
-        drowned |= problem.costs.rounding(problem.pattern, problem.a, problem.b) > reg / 100
+    if problem.is_full:
+        drowned |= _smeared_mass(problem, (rows, cols), found) > jnp.maximum(options.tol, 3e-3)
     status = status_if(drowned & (status == Status.CONVERGED), Status.PRECISION_LIMIT, status)
     return Solution(rows, cols, found, error, control.total, status)
+
+
+def _smeared_mass(problem: Problem, sides: tuple[Side, Side], found: Pair) -> jax.Array:
+    """How much of the plan the rounding of a computed cost could move."""
+    noise = problem.costs.rounding(problem.pattern) if isinstance(problem.costs, Pairs) else (0, 0)
+    eps, total = jnp.finfo(problem.reg.dtype).eps, jnp.zeros_like(problem.reg)
+    for side, potential, own in zip(sides, found, noise, strict=True):
+        total += (
+            side.weights * jnp.minimum((eps * lax.abs(potential) + own) / problem.reg, 1)
+        ).sum()
+    return total / 2
 
 
 def _blurred_potentials(

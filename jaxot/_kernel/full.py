@@ -15,12 +15,11 @@ from jaxot._base.records import record, static
 from jaxot._kernel import draws
 from jaxot._kernel.kernel import Frames, Product, Products
 from jaxot._kernel.values import Extent, Values, energy, finite
-from jaxot._layouts.blocks import AllPairs, Formula, lengthened
+from jaxot._layouts.blocks import HEADROOM, AllPairs, Formula, lengthened
 
-MOST_STORED = 2**24  # pairs, for a whole batch
+MOST_STORED = 2**24  # pairs
 _LARGEST_BITS = 110  # as in `power_of_two`
 _SURVEYED = 256
-_IN_DERIVATIVE = 16  # with room for a batch
 
 
 def is_stored(pattern: AllPairs) -> bool:
@@ -79,15 +78,12 @@ class Pairs:
         return replace(self, formula=pattern.oriented(self.formula))
 
     def by_rows(
-        self, pattern: AllPairs, reduce: Callable[..., Any], *vectors: Any, arrays: int = 1
+        self, pattern: AllPairs, reduce: Callable[..., Any], *vectors: Any, headroom: int = HEADROOM
     ) -> Any:
-        """`reduce(block, *vectors)` for each block of rows. A derivative computes each anew.
-
-        The blocks leave room for this many `arrays` of their size.
-        """
+        """`reduce(block, *vectors)` for each block of rows. A derivative computes each anew."""
         own = self.oriented(pattern)
         work = jax.checkpoint(lambda rows: reduce(own.block(rows[0]), *rows[1:]), prevent_cse=False)
-        width = pattern.shape[1] * max(own.formula.rule.width, arrays)
+        width = pattern.shape[1] * max(own.formula.rule.width, headroom)
         return pattern.map_rows(work, (own.formula.x, *vectors), width)
 
     def extent(self, pattern: AllPairs) -> Extent:
@@ -109,10 +105,10 @@ class Pairs:
         costs = self._apply(self.formula.rule(few(x, 1) if y is None else x, y)).ravel()
         return Values(costs, costs[0])
 
-    def rounding(self, pattern: AllPairs, a: jax.Array, b: jax.Array) -> jax.Array:
+    def rounding(self, pattern: AllPairs) -> tuple[Any, Any]:
+        """The rule's rounding, for each row and for each column."""
         formula = pattern.oriented(self.formula)
-        rounding = formula.rule.rounding
-        return (a * rounding(formula.x)).sum() + (b * rounding(formula.y)).sum()
+        return formula.rule.rounding(formula.x), formula.rule.rounding(formula.y)
 
     def product(self, pattern: AllPairs, frames: Frames, x: jax.Array, factors: Any = None) -> Any:
         """`(factors * 2 ** (F + G - self)) @ x`, differentiable in all but the frames."""
@@ -122,9 +118,7 @@ class Pairs:
             return _dot(kernel if factors is None else kernel * factors.block(rows), x)
 
         factors = factors and factors.oriented(pattern)
-        return self.by_rows(
-            pattern, reduce, frames[0], factors and factors.formula.x, arrays=_IN_DERIVATIVE
-        )
+        return self.by_rows(pattern, reduce, frames[0], factors and factors.formula.x)
 
     def times(self, pattern: AllPairs, x: jax.Array) -> jax.Array:
         return self.by_rows(pattern, lambda values: _dot(values, x))
@@ -155,7 +149,7 @@ class FullKernel:
         return replace(self, values=self.values.energies(reference, bits))
 
     def c_transform(self, g: jax.Array) -> jax.Array:
-        return self.values.by_rows(self.pattern, lambda costs: (costs - g[None]).min(1))
+        return self.values.by_rows(self.pattern, lambda costs: (costs - g[None]).min(1), headroom=1)
 
     def exact(self, frames: Frames, x: jax.Array) -> Product:
         return Product(self.values.product(self.pattern, frames, x), None)
@@ -177,7 +171,7 @@ class FullKernel:
             return draws.draw(_gibbs(energies, frame, col) * x[None], row, seed)
 
         total, cols, shares = values.by_rows(
-            self.pattern, reduce, frames[0], lax.iota(np.uint32, n)
+            self.pattern, reduce, frames[0], lax.iota(np.uint32, n), headroom=1
         )
         return Product(total, None, draws.Draws(jnp.minimum(cols, m - 1), shares))
 
@@ -186,7 +180,9 @@ class FullKernel:
     ) -> Any:
         rows, cols = (kernel.in_bits(*scale) for kernel in (self, other))
         if is_stored(self.pattern):
-            K = rows.values.by_rows(self.pattern, lambda *x: _gibbs(*x, frames[1]), frames[0])
+            K = rows.values.by_rows(
+                self.pattern, lambda *x: _gibbs(*x, frames[1]), frames[0], headroom=1
+            )
             times = (lambda x: Product(_dot(K, x), None)), (lambda x: Product(_dot(x, K), None))
             return use(Products(*times, np.False_, False))
 

@@ -11,6 +11,9 @@ from jax.sharding import NamedSharding
 
 from jaxot._base.records import record, static
 
+# Outside the solver's loop, a block is this much smaller: derivatives and batches multiply it.
+HEADROOM = 16
+
 
 def block_numbers() -> int:
     """How many numbers to work on at once: a CPU core's cache, or enough to fill an accelerator."""

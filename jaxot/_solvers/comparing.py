@@ -24,7 +24,9 @@ def _differs_from_transpose(problem: Problem) -> jax.Array:
     transposed = costs.oriented(pattern.T)
 
     def differences(own: jax.Array, cols: Any) -> jax.Array:
-        slack = 1e-4 * jnp.abs(own - extent.lowest) + 1e-6 * (jnp.abs(own) + problem.reg)
+        slack = 1e-4 * jnp.abs(own - extent.lowest) + 1e-6 * (
+            jnp.abs(own) + jnp.minimum(extent.span, problem.reg)
+        )
         return jnp.where(jnp.abs(own - transposed.block(cols)) <= slack, np.float32(0), 1).sum(1)
 
     return costs.by_rows(pattern, differences, transposed.formula.x).sum() > 0

@@ -80,7 +80,8 @@ def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[An
     if all(isinstance(cloud, np.ndarray) for cloud in clouds):
         parts = [_split(cloud, np.dtype(float)) for cloud in clouds]
         wide = parts[1]
-    origin = tuple(np.sort(part, 0)[len(part) // 2][None] for part in wide[:1])
+    few = wide[0][:: 1 + len(wide[0]) // 100]
+    origin = (np.sort(few, 0)[len(few) // 2][None],)
     clouds = [difference(own, origin) for own in parts]
     if period is not None and all(isinstance(cloud, np.ndarray) for cloud in clouds):
         clouds = [wrapped(np, cloud, period[None]) for cloud in clouds]

@@ -259,7 +259,7 @@ class SparseCost(Cost):
 def _mean(_: None, cost: Cost) -> jax.Array:
     pattern, values, total = cost._pattern, cost._values, float(math.prod(cost.shape))
     counts = pattern.counts(values.dtype)
-    rest = jnp.where(pattern.covers_all(), 0, 1 - counts.sum() / total)
+    rest = jnp.where(pattern.covers_all(), 0, (total - counts.sum()) / total)
     stored = (jnp.where(counts > 0, values, 0) * (counts / total)).sum()
     return void(stored + rest * jnp.where(rest > 0, cost.background, 0), cost._fault != 0)
 

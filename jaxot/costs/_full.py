@@ -14,7 +14,7 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.programs import plan_jit
 from jaxot._base.tangents import substitute, void
-from jaxot._layouts.blocks import AllPairs, Formula
+from jaxot._layouts.blocks import HEADROOM, AllPairs, Formula
 from jaxot._layouts.sharded import entry_sharding
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import Cost
@@ -155,11 +155,12 @@ def _by_rows(cost: FullCost, reduce: Any) -> jax.Array:
     @jax.checkpoint
     def block(rows: Any) -> jax.Array:
         costs = formula.rule(rows, formula.y)
-        return reduce(
-            substitute(costs, costs < 0, 0) if isinstance(formula.rule, Expanded) else costs
-        )
+        if isinstance(formula.rule, Expanded):  # whose rounding may dip below 0
+            costs = substitute(costs, costs < 0, 0)
+        return reduce(costs)
 
-    return void(pattern.map_rows(block, formula.x, cost.shape[1] * formula.rule.width), invalid)
+    numbers = cost.shape[1] * max(formula.rule.width, HEADROOM)
+    return void(pattern.map_rows(block, formula.x, numbers), invalid)
 
 
 @plan_jit
