@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxot
 
@@ -84,6 +85,10 @@ def scattered_cost(n, width, dtype=np.float32, seed=0):
     cols = rng.integers(stride, size=(n, width)) + stride * np.arange(width)
     entries = np.repeat(np.arange(n), width), cols.ravel(), rng.random(n * width).astype(dtype)
     return jaxot.SparseCost.from_entries(*entries, shape=(n, n), background=1.0)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def centred(x):

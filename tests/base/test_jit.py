@@ -89,6 +89,7 @@ def test_programs_for_accelerators(solver, layout):
     assert not any("stablehlo.scatter" in body for body in bodies)
 
 
+@pytest.mark.slow
 def test_compiled_memory_is_linear_and_free_of_the_iteration_count():
     cost = scattered_cost(N, 8)
     program = jax.jit(
@@ -153,6 +154,7 @@ def test_moving_points_iterate_without_a_scatter_and_float64_needs_no_bitcast():
     assert not any("f64" in line for line in bitcasts)
 
 
+@pytest.mark.slow
 def test_a_grid_given_new_values_inside_jit_keeps_its_fast_layout():
     cost, a, b = grid_problem()
     scale = 1 + np.cos(np.arange(cost.nse)) / 2

@@ -61,6 +61,7 @@ def test_an_invalid_element_spoils_no_other():
     assert_allclose(dA, np.where(keep[:, None], clean[1], np.nan))
 
 
+@pytest.mark.slow
 def test_everything_batched_with_grad_inside():
     regs, limits = np.array([0.3, 0.02, 1e-3, 0.01]), np.array([9999, 9999, 9999, 3])
 
@@ -82,6 +83,7 @@ def test_everything_batched_with_grad_inside():
         assert_allclose(plan, expected.plan[MASK], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nested_vmap_on_a_grid():
     cost, a, b = grid_problem()
     weights, C = np.stack([a, b, a[::-1]]), oracles.grid_cost(GRID, 2.5)
@@ -97,6 +99,7 @@ def test_nested_vmap_on_a_grid():
     )
 
 
+@pytest.mark.slow
 def test_the_driver_over_weights_and_accuracy():
     accuracy, p = np.array([0.1, 1e-3, 1e-2, -1]), BATCH[2]
     res = jax.vmap(lambda a, b, accuracy: jaxot.approx_ot(p.cost(), a, b, accuracy=accuracy))(
@@ -112,6 +115,7 @@ def test_the_driver_over_weights_and_accuracy():
     assert_allclose(jax.vmap(lambda plan: plan @ np.ones(8))(res.plan)[:3], A[:3], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_batch_of_patterns_and_their_faults():
     p, (rows, cols) = BATCH[2], np.nonzero(MASK)
     all_rows, all_cols = np.stack([rows, 10 - rows, rows, rows, rows]), np.tile(cols, (5, 1))
@@ -145,6 +149,7 @@ def test_a_shared_cost_is_stored_once(solver):
     assert cost.nse <= largest_array(text) < 3 * cost.nse
 
 
+@pytest.mark.slow
 def test_the_drivers_gradient_outside_vmap_is_each_elements_own():
     cost, a, b = grid_problem()
 

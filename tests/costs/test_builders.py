@@ -137,6 +137,7 @@ def test_points_gradient_is_finite_where_points_coincide(room):
     assert_allclose((gx * dx).sum() + (gy * dy).sum() + gr, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_solve_reports_too_little_room_and_bad_points():
     x, y, radius = clouds(3)
     X = np.stack([x, x, np.where(np.arange(60)[:, None] == 4, np.nan, x)])

@@ -228,6 +228,7 @@ def test_a_huge_radius_that_no_pair_reaches_is_fine(default_config):
 
 
 @pytest.mark.parametrize("mode", ["Auto", "Explicit", "shard_map"])
+@pytest.mark.slow
 def test_a_batch_sharded_over_a_mesh_is_not_gathered(mode):
     mesh = jax.make_mesh((4,), ("i",), (getattr(AxisType, mode, AxisType.Auto),))
     X, y = RNG.normal(size=(4, 6, 4)), RNG.normal(size=(5, 4))

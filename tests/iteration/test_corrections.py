@@ -89,6 +89,7 @@ def test_5_one_dense_column_is_wide_and_is_refused_before_multiplying():
 
 @pytest.mark.parametrize("schedule", ["adaptive", "paper"])
 @pytest.mark.parametrize("level", [0.0, 3.0])
+@pytest.mark.slow
 def test_6_one_point_a_zero_cost_and_a_plan_that_is_already_feasible(level, schedule):
     cost = jaxot.SparseCost.from_entries([], [], [], shape=(1, 1), background=level)
     res = jaxot.approx_ot(cost, accuracy=0.1, schedule=schedule)

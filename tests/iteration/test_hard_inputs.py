@@ -209,6 +209,7 @@ def test_every_pair_stored_makes_the_background_irrelevant(shape):
         )
 
 
+@pytest.mark.slow
 def test_one_hub_row_among_200_000():
     n = 200_000
     rows, cols = np.r_[np.zeros(n, int), np.arange(1, n)], np.r_[np.arange(n), np.arange(1, n)]
@@ -292,6 +293,7 @@ def diagonal(background):
     )
 
 
+@pytest.mark.slow
 def test_an_unbalanced_warm_start_notices_mass_where_there_was_none():
     cost, even = diagonal(np.inf), np.float32([0.5, 0.5])
     first = jaxot.sinkhorn(cost, np.float32([1, 0]), np.float32([1, 0]), reg=0.1, unbalanced=1)
@@ -304,6 +306,7 @@ def test_an_unbalanced_warm_start_notices_mass_where_there_was_none():
 
 
 @pytest.mark.parametrize("background", [np.inf, 1000])
+@pytest.mark.slow
 def test_an_unbalanced_plan_may_be_empty(background):
     def outputs(a):
         sol = jaxot.sinkhorn(diagonal(background), a, np.float32([0, 1]), reg=0.1, unbalanced=1)
@@ -315,6 +318,7 @@ def test_an_unbalanced_plan_may_be_empty(background):
 
 
 @pytest.mark.filterwarnings("ignore::jaxot.ConvergenceWarning")
+@pytest.mark.slow
 def test_an_asymmetry_that_a_huge_background_hides_leaves_the_bracket_true():
     C = np.array([[0, 1, 1e5], [0, 1, 1e5], [1e5, 1e5, 0]])
     res = jaxot.approx_ot_symmetric(

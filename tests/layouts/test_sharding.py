@@ -62,6 +62,7 @@ def test_a_sharded_batch_is_never_gathered(kind):
 
 
 @pytest.mark.parametrize(("batched", "kind"), [("costs", "Explicit"), ("weights", "Auto")])
+@pytest.mark.slow
 def test_a_sharded_batch_on_general_costs_is_never_gathered(batched, kind):
     batch = [problem(seed=seed) for seed in range(8)]
     batch = batch if batched == "costs" else [p._replace(C=batch[0].C) for p in batch]
@@ -80,6 +81,7 @@ def test_a_sharded_batch_on_general_costs_is_never_gathered(batched, kind):
 
 
 @pytest.mark.parametrize("layout", ["entries", "grid"])
+@pytest.mark.slow
 def test_a_batch_inside_the_callers_own_shard_map(layout):
     cost, a, b = grid_problem() if layout == "grid" else problem().inputs()
     C = oracles.grid_cost(GRID, 2.5) if layout == "grid" else problem().C
@@ -137,6 +139,7 @@ def solve_and_differentiate(a, values, cost, b, reg):
 
 
 @pytest.mark.parametrize("layout", ["entries", "grid"])
+@pytest.mark.slow
 def test_the_driver_on_four_devices(layout):
     cost, a, b = grid_problem() if layout == "grid" else problem().inputs()
     C = oracles.grid_cost(GRID, 2.5) if layout == "grid" else problem().C
@@ -146,6 +149,7 @@ def test_the_driver_on_four_devices(layout):
     assert_allclose(np.concatenate(res.plan.marginals()), np.r_[a, b], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_each_device_holds_a_quarter_and_only_vectors_travel():
     n, whole = 4001, scattered_cost(4001, 64)
     cost = whole.shard(MESHES["Auto"], "x")

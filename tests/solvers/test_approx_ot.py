@@ -159,6 +159,7 @@ def test_the_bracket_holds_to_the_last_bit(shape, dtype):
         assert Fraction(float(res.lower_bound)) <= exact <= Fraction(float(res.value))
 
 
+@pytest.mark.slow
 def test_gradient_is_an_approximate_subgradient():
     p, accuracy = problem(), 1e-4
     cost = p.cost()

@@ -84,6 +84,7 @@ def test_an_empty_side_costs_the_other_sides_penalty(dtype):
         jaxot.sinkhorn(line(), nothing, b, reg=0.5, unbalanced=rho, normalize=True)
 
 
+@pytest.mark.slow
 def test_an_empty_side_in_a_divergence_and_a_gradient():
     b, rho, cost = np.float32(3 * SHARES), 0.7, jaxot.costs.grid((4,), radius=2)
 

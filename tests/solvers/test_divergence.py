@@ -3,7 +3,7 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
-from problems import GRID, grid_problem
+from problems import GRID, grid_problem, slow
 
 import jaxot
 
@@ -30,7 +30,7 @@ def divergences(A, B, reg, rho, tol):
     return jax.vmap(jax.value_and_grad(divergence, (0, 1), has_aux=True))(A, B)
 
 
-@pytest.mark.parametrize("rho", [None, 2.0])
+@pytest.mark.parametrize("rho", [None, slow(2.0)])
 @pytest.mark.parametrize("reg", [0.6, 0.05])
 def test_value_and_gradient_and_exact_zero_at_equal_weights(reg, rho):
     _, a, b = grid_problem()
@@ -97,6 +97,7 @@ def test_wrong_self_costs_are_named():
 
 
 @pytest.mark.parametrize("rho", [None, 2.0])
+@pytest.mark.slow
 def test_large_totals_do_not_drown_it_in_float32(rho):
     cost, a, b = grid_problem(np.float32)
     result = jaxot.sinkhorn_divergence(cost, 1e7 * a, 1e7 * b, reg=0.6, unbalanced=rho, tol=1e-5)
@@ -113,6 +114,7 @@ CLOUD_COSTS = {
 
 
 @pytest.mark.parametrize("builder", CLOUD_COSTS)
+@pytest.mark.slow
 def test_a_symmetric_matrix_between_two_clouds_is_not_their_self_cost(builder):
     build, x, y = CLOUD_COSTS[builder], np.array([0.0]), np.array([3.0])
     with pytest.raises(ValueError, match="self_costs"):
@@ -131,6 +133,7 @@ def test_two_traced_clouds_need_self_costs_unless_they_are_equal():
     assert (equal.status, equal.value) == (jaxot.Status.CONVERGED, 0)
 
 
+@pytest.mark.slow
 def test_one_cloud_needs_no_self_costs_and_knn_names_its_symmetric_form():
     x, (_, a, b) = np.random.default_rng(0).random((30, 2)), grid_problem()
     with pytest.raises(ValueError, match="symmetric=True"):

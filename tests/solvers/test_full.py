@@ -8,12 +8,12 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
-from problems import centred, compilations, largest_array, simplex
+from problems import centred, compilations, largest_array, simplex, slow
 
 import jaxot
 from jaxot import Status, costs
 from jaxot._iteration import coarse
-from jaxot._kernel import full, separable
+from jaxot._kernel import full, kinds, separable
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(13, 2)), RNG.normal(size=(9, 2)) + 1
@@ -61,7 +61,7 @@ def test_every_output_belongs_to_the_whole_kernel(method, rho):
     faint = a * np.logspace(0, -30, len(a)), b * np.logspace(-30, 0, len(b))
     for pair in [(a, b), black, faint]:
         a, b = (2 * x / x.sum() for x in pair)
-        for reg in (1e6, 1, 0.05, 0.004):
+        for reg in (1e6, 1.0, 0.05, 0.004):
             (sol, P, applied), expected = (
                 solve(a, b, reg, 10_000),
                 oracles.sinkhorn(C, a, b, reg, rho),
@@ -79,7 +79,7 @@ def test_every_output_belongs_to_the_whole_kernel(method, rho):
         assert_allclose(sol.error, np.abs(P.sum(1) - a).sum() + np.abs(P.sum(0) - b).sum())
 
 
-@pytest.mark.parametrize("side", [20, 21, 64, 65])
+@pytest.mark.parametrize("side", [slow(20), 21, slow(64), 65])
 def test_grids_on_each_side_of_a_change_of_method(side, default_config):
     rng, cost = np.random.default_rng(side), costs.grid((side, side))
     a, b = (np.float32(rng.random((side, side)) * (rng.random((side, 1)) < 0.3)) for _ in "ab")
@@ -100,7 +100,7 @@ def everything(sol, plan_times, a):
     )
 
 
-@on("stored", "separable")
+@on("stored", slow("separable"))
 def test_first_and_second_derivatives(method):
     cost, C, a, b = method
     moves, n = not cost._pattern.grid, len(a)
@@ -128,8 +128,9 @@ def divergence_oracle(cost_of, x, y, a, b, reg):
     return cross - sum(selves) / 2
 
 
-def test_a_batched_training_step_in_float32_and_many_dimensions(default_config):
-    x, y = np.float32(np.random.default_rng(1).normal(size=(2, 4, 300, 16)) + 100)
+def test_a_batched_training_step_in_float32_and_many_dimensions(default_config, monkeypatch):
+    monkeypatch.setattr(kinds, "MOST_STORED", 1)  # so the batch takes turns, of one for each device
+    x, y = np.float32(np.random.default_rng(1).normal(size=(2, 8, 30, 16)) + 100)
     x[1], x[2, 0, 0] = y[1], np.nan
 
     def loss(x, y, shift):
@@ -142,16 +143,16 @@ def test_a_batched_training_step_in_float32_and_many_dimensions(default_config):
         return masked.sum(), found
 
     gradient, (values, status) = jax.jit(jax.grad(step, has_aux=True))(np.float32(0))
-    assert list(status) == [0, 0, Status.INVALID_INPUT, 0]
+    assert list(status) == [0, 0, Status.INVALID_INPUT, 0, 0, 0, 0, 0]
     assert values[1] == 0 and np.isnan(values[2])
-    x, y, uniform = np.float64(x), np.float64(y), np.ones(300) / 300
+    x, y, uniform = np.float64(x), np.float64(y), np.ones(30) / 30
 
     def oracle(k, t):
         reg = 0.05 * squares(x[k] + t, y[k]).mean()
         return divergence_oracle(squares, x[k] + t, y[k], uniform, uniform, reg)
 
     assert_allclose(values[3], oracle(3, 0), rtol=1e-4)
-    slope = sum(oracle(k, 1e-3) - oracle(k, -1e-3) for k in (0, 3)) / 2e-3
+    slope = sum(oracle(k, 1e-3) - oracle(k, -1e-3) for k in (0, *range(3, 8))) / 2e-3
     assert_allclose(gradient, slope, rtol=5e-3)
 
 
@@ -238,14 +239,17 @@ def test_rounding_and_the_bracket():
             getattr(rounded, member)
 
 
-def test_a_cost_that_a_matrix_product_cannot_resolve_is_reported(default_config):
+def test_a_cost_that_the_dtype_cannot_resolve_is_reported(default_config):
     x = np.float32(np.random.default_rng(0).normal(size=(40, 16)))
-    x[:20] += 3000
-    with pytest.warns(jaxot.ConvergenceWarning, match="PRECISION_LIMIT"):
-        jaxot.sinkhorn(costs.points(x, x + 0.5), reg=5.0)
+    far_clusters = x + np.float32(3000 * (np.arange(40)[:, None] % 2))
+    assert jaxot.sinkhorn(costs.points(x, x + 0.5), reg=5.0).converged
+    for pair in [(far_clusters, far_clusters + 0.5), (x, x + 3000)]:
+        with pytest.warns(jaxot.ConvergenceWarning, match="PRECISION_LIMIT"):
+            jaxot.sinkhorn(costs.points(*pair), reg=5.0)
 
 
 @pytest.mark.parametrize("kind", ["points", "grid"])
+@pytest.mark.slow
 def test_a_full_cost_on_four_devices(kind, monkeypatch):
     monkeypatch.setattr(separable, "_FEWEST_POINTS", 0)
     mesh, a, b = jax.make_mesh((4,), ("x",)), *((A, B) if kind == "points" else IMAGES)

@@ -169,6 +169,7 @@ def test_progress_shows_a_bar_and_leaves_no_trace_when_off(capsys):
     assert "callback" not in str(quiet)
 
 
+@pytest.mark.slow
 def test_the_symmetric_solver_is_accelerated_where_points_would_rather_swap():
     p = problem(symmetric=True)
     i, j = np.argwhere(np.triu(p.mask, 1))[0]

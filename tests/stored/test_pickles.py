@@ -36,6 +36,7 @@ def stored(request):
 
 
 @pytest.mark.parametrize("name", COSTS)
+@pytest.mark.slow
 def test_costs_open_and_solve(stored, name):
     cost, dense = stored[name], COSTS[name]
     assert type(cost) is (jaxot.GridCost if name == "grid" else jaxot.SparseCost)
