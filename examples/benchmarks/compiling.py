@@ -16,6 +16,8 @@ import jaxot
 
 N, RADIUS, REG, ROUNDS = 3000, 0.05, 1e-4, 3
 PEERS = {
+    "value and gradient, full, stored": "OTT-JAX's value and gradient",
+    "value and gradient, full, sampled": "OTT-JAX's value and gradient",
     "value and gradient, grid": "OTT-JAX's value and gradient",
     "value and gradient, points": "OTT-JAX's value and gradient",
     "value and gradient, points passed into `jit`": "OTT-JAX's value and gradient",
@@ -38,6 +40,9 @@ def program(name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         cost, *selves = (jaxot.costs.points(*p, radius=RADIUS, max_neighbors=64) for p in pairs)
         return jaxot.sinkhorn_divergence(cost, reg=REG, self_costs=selves).value
 
+    def full(x: Any, y: Any) -> jax.Array:
+        return jaxot.sinkhorn(jaxot.costs.points(x, y), reg=REG).value
+
     def everything(inputs: Any) -> jax.Array:
         a, b, values, background, reg, rho = inputs
         sol = jaxot.sinkhorn(general.with_values(values, background), a, b, reg=reg, unbalanced=rho)
@@ -48,6 +53,8 @@ def program(name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
 
     gradient, every = jax.value_and_grad, (a, a, general.values, 1.0, 0.05, 1.0)
     return {
+        "value and gradient, full, stored": (gradient(full), (x, y)),
+        "value and gradient, full, sampled": (gradient(full), (np.r_[x, y], np.r_[y, x])),
         "value and gradient, grid": (gradient(value), (a, a, jaxot.costs.grid((50, 60), radius=4))),
         "value and gradient, points": (gradient(value), (a, a)),
         "value and gradient, points passed into `jit`": (gradient(value), (a, a, points)),

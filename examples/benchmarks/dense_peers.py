@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import ot
 from harness import BACKGROUND, agree, listed, photographs, report, seconds, timed
-from ott.geometry import geometry, grid
+from ott.geometry import geometry
 from ott.solvers import linear
 
 import jaxot
@@ -56,21 +56,3 @@ def run(plots: Path) -> None:
             f"64x64, jaxot as {name}",
             f"{seconds(time)}: {ott_time / time:,.0f}x OTT-JAX, {pot_time / time:.0f}x POT",
         )
-
-    @jax.jit
-    def separable(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        out = linear.solve(
-            grid.Grid(x=[np.arange(64.0)] * 2, epsilon=REG),
-            a,
-            b,
-            threshold=1e-3,
-            max_iterations=20_000,
-        )
-        return out.reg_ot_cost, out.converged
-
-    time, (value, converged) = timed(lambda: separable(a, b), 1)
-    ending = "converged" if converged else "not converged in 20,000 iterations"
-    report(
-        "64x64, OTT-JAX's `Grid`, untruncated",
-        f"{seconds(time)}, {ending}; value {value:.1f}, not {ott_value:.1f}",
-    )

@@ -91,6 +91,7 @@ if __name__ == "__main__":
     passed = [
         check("grid", value, jaxot.costs.grid((50, 60), radius=4), *weights),
         check("points", value, jaxot.costs.points(x, y, radius=0.05), *weights),
+        check("full, stored", value, jaxot.costs.points(x, y), *weights),
         check("moving points", moving, x, y, *weights),
     ]
     raise SystemExit(not all(passed))

@@ -12,6 +12,7 @@ import jax
 
 EXAMPLES = Path(__file__).resolve().parent.parent
 SECTIONS = [
+    "full_costs",
     "compiling",
     "dense_peers",
     "exact_peers",
