@@ -1,13 +1,18 @@
-"""What the examples share: data, their command line, and saving a figure."""
+"""What the examples share: data, a small network, their command line, and saving a figure."""
 
 import argparse
+import itertools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import scipy.sparse
 from skimage import color, data, transform
+from tqdm import trange
 
 plt.switch_backend("agg")
 
@@ -20,6 +25,11 @@ def photograph(name: str, size: int) -> np.ndarray:
     return (resized / resized.sum()).astype(np.float32)
 
 
+def colours(name: str) -> np.ndarray:
+    """One of scikit-image's colour photographs, with values in [0, 1]."""
+    return np.float32(getattr(data, name)() / 255)
+
+
 def minnesota() -> tuple[np.ndarray, scipy.sparse.coo_array]:
     """The junctions of PyGSP's Minnesota road network in km, and the roads' lengths."""
     from pygsp import graphs
@@ -30,6 +40,36 @@ def minnesota() -> tuple[np.ndarray, scipy.sparse.coo_array]:
     links = network.W.tocoo()
     lengths = np.linalg.norm(places[links.row] - places[links.col], axis=1)
     return places, scipy.sparse.coo_array((lengths, (links.row, links.col)), links.shape)
+
+
+def new_network(widths: list[int]) -> list[tuple[np.ndarray, np.ndarray]]:
+    rng = np.random.default_rng(0)
+    return [
+        (np.float32(rng.normal(size=(n, m)) / n**0.5), np.zeros(m, np.float32))
+        for n, m in itertools.pairwise(widths)
+    ]
+
+
+def network(layers: Any, x: jax.Array) -> jax.Array:
+    for weights, bias in layers[:-1]:
+        x = jax.nn.gelu(x @ weights + bias)
+    return x @ layers[-1][0] + layers[-1][1]
+
+
+def train(loss: Callable[..., jax.Array], layers: Any, optimiser: Any, steps: int) -> Any:
+    """Minimise `loss(layers, key)`. Returns the layers, and the loss at each step."""
+
+    @jax.jit
+    def step(layers: Any, state: Any, number: int) -> Any:
+        value, gradient = jax.value_and_grad(loss)(layers, jax.random.key(number))
+        updates, state = optimiser.update(gradient, state)
+        return optax.apply_updates(layers, updates), state, value
+
+    state, history = optimiser.init(layers), []
+    for number in trange(steps):
+        layers, state, value = step(layers, state, number)
+        history.append(float(value))
+    return layers, history
 
 
 def command_line(description: str | None, output: str, **sizes: int) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 
 import align_clouds
+import colour_transfer
+import generator
 import learn_costs
 import numpy as np
 import oracles
@@ -16,6 +18,7 @@ import predict_heat_map
 import pytest
 import roads
 from common import photograph
+from scipy.optimize import linear_sum_assignment
 
 pytestmark = pytest.mark.usefixtures("default_config")
 
@@ -31,6 +34,23 @@ def test_photographs(figure):
     a, b = (photograph(name, 12).ravel() for name in ("camera", "astronaut"))
     assert result["lower"] <= oracles.optimum(C, a, b) <= result["upper"] <= result["lower"] + 0.08
     assert result["value"] == pytest.approx(oracles.sinkhorn(C, a, b, 0.8).value, rel=1e-3)
+
+
+def matching_cost(x, y):
+    """The exact cost between 400 points of each cloud."""
+    rng = np.random.default_rng(0)
+    C = oracles.distances(*(rng.choice(z.reshape(-1, z.shape[-1]), 400) for z in (x, y))) ** 2
+    return C[linear_sum_assignment(C)].mean()
+
+
+def test_colours_are_transferred(figure):
+    source, recoloured, target = colour_transfer.main(figure, steps=80, batch=128).values()
+    assert matching_cost(recoloured, target) < 0.2 * matching_cost(source, target)
+
+
+def test_the_generator_learns(figure):
+    untrained, trained, data = generator.main(figure, steps=100, batch=128).values()
+    assert matching_cost(trained, data) < 0.2 * matching_cost(untrained, data)
 
 
 def test_roads(figure):
