@@ -21,7 +21,7 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--problems", type=int, default=150, help="how many seeded problems to try")
+    parser.addoption("--problems", type=int, help="how many seeded problems to try")
 
 
 def pytest_configure(config):

@@ -4,6 +4,8 @@ At a small reg the kernel spans thousands of binary orders of magnitude. Holding
 integers makes shifting them exact, where a float32 logarithm of that size keeps three digits.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +67,7 @@ def split(x: jax.Array, frame: jax.Array) -> tuple[jax.Array, jax.Array]:
     return shifted(x, -exponent), jnp.where(logarithm > -np.inf, exponent + frame, ZERO_EXPONENT)
 
 
-def accurate_sum(x: jax.Array) -> jax.Array:
+def accurate_sum(x: jax.Array, add_up: Callable[[jax.Array], jax.Array] = jnp.sum) -> jax.Array:
     """The sum to about an ulp of `sum(|x|)`, however many terms, in whatever order they are added.
 
     Rounded to multiples of one power of two, the terms add up exactly, and what is left is tiny.
@@ -73,7 +75,7 @@ def accurate_sum(x: jax.Array) -> jax.Array:
     size = lax.stop_gradient(jnp.abs(x).sum())
     exponent = clamp(split(size, np.int32(0))[1], -2000, 2000) + 1 - jnp.finfo(x.dtype).nmant
     coarse = shifted(lax.round(shifted(lax.stop_gradient(x), -exponent)), exponent)
-    return coarse.sum() + (x - coarse).sum()
+    return add_up(coarse) + add_up(x - coarse)
 
 
 def scrambled(x: jax.Array) -> jax.Array:

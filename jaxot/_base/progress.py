@@ -11,6 +11,7 @@ from jaxot._base.batching import batch_max
 
 _EVERY = 10
 _bar: Any = None
+_fields: dict[str, str] = {}
 
 
 def require_tqdm() -> None:
@@ -27,17 +28,40 @@ def _open_bar() -> Any:
     return _bar
 
 
-def _update(error: jax.Array, reg: jax.Array) -> None:
+def _show(**fields: str) -> Any:
     bar = _open_bar()
-    bar.set_postfix(error=f"{float(error):.2g}", reg=f"{float(reg):.2g}", refresh=False)
-    bar.update(_EVERY)
+    _fields.update(fields)
+    bar.set_postfix(_fields, refresh=False)
+    return bar
 
 
-def _close(n_iter: jax.Array) -> None:
+def _update(error: jax.Array, reg: jax.Array) -> None:
+    _show(error=f"{float(error):.2g}", reg=f"{float(reg):.2g}").update(_EVERY)
+
+
+def _bracket(lower: Any, upper: Any) -> None:
+    _show(bracket=f"[{float(lower):.6g}, {float(upper):.6g}]")
+
+
+def level(n_iter: int, sizes: tuple[int, int], lower: float, upper: float) -> None:
+    """From the host: a level of cells, and the bracket for transport between them."""
+    bar = _show(level="{}x{}".format(*sizes))
+    _bracket(lower, upper)
+    bar.n = n_iter
+    bar.refresh()
+
+
+def close(n_iter: Any) -> None:
     global _bar
     bar, _bar = _open_bar(), None
     bar.n = int(n_iter)
     bar.close()
+    _fields.clear()
+
+
+def bracket(lower: jax.Array, upper: jax.Array) -> None:
+    """Show one that holds for every element of a batch."""
+    jax.debug.callback(_bracket, -batch_max(-lower), batch_max(upper))
 
 
 def tick(n_iter: jax.Array, error: jax.Array, reg: jax.Array) -> None:
@@ -47,4 +71,4 @@ def tick(n_iter: jax.Array, error: jax.Array, reg: jax.Array) -> None:
 
 
 def finish(n_iter: jax.Array) -> None:
-    jax.debug.callback(_close, batch_max(n_iter))
+    jax.debug.callback(close, batch_max(n_iter))

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
         INFEASIBLE: The forbidden pairs leave no plan with these marginals.
         INVALID_INPUT: A traced input is one that raises when concrete. The value is NaN.
         TOO_FEW_NEIGHBORS: `costs.points` ran out of room under tracing. The value is NaN.
+        TOO_MANY_PAIRS: `approx_ot` needed more pairs than its memory budget. The bracket holds.
 
     Examples:
         >>> import jaxot
@@ -46,6 +47,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     INVALID_INPUT = 4
     TOO_FEW_NEIGHBORS = 5
+    TOO_MANY_PAIRS = 6
 
     @classmethod
     def _missing_(cls, value: Any) -> "Status | None":
@@ -83,6 +85,10 @@ _ADVICE = {
     Status.TOO_FEW_NEIGHBORS: (
         "A point has more neighbours within radius than max_neighbors. Raise max_neighbors to "
         "cost.neighbors_needed or more, or lower radius."
+    ),
+    Status.TOO_MANY_PAIRS: (
+        "So many pairs are nearly optimal that listing them would outgrow O(n + m) memory. Ask for "
+        "less accuracy, or call this under jax.jit, which passes over all pairs and lists none."
     ),
 }
 
@@ -133,7 +139,8 @@ def report(solver: str, result: Any, inputs: Any, throw: bool) -> None:
         return
     if (outcome := Status(int(status))) == Status.CONVERGED:
         return
-    if outcome >= Status.INVALID_INPUT and not is_traced(inputs):
+    invalid = outcome in (Status.INVALID_INPUT, Status.TOO_FEW_NEIGHBORS)
+    if invalid and not is_traced(inputs):
         raise ValueError(f"{solver}: {outcome.name}. {outcome.advice}")
     bracket = hasattr(result, "lower_bound")
     off = lax.stop_gradient(result.value - result.lower_bound if bracket else result.error)
@@ -142,5 +149,5 @@ def report(solver: str, result: Any, inputs: Any, throw: bool) -> None:
     detail = f": {figure}after {result.n_iter} iterations"
     if throw:
         raise ConvergenceError(_failure(solver, status, detail))
-    if outcome < Status.INVALID_INPUT:
+    if not invalid:
         warnings.warn(_failure(solver, status, detail), ConvergenceWarning, _caller_level())

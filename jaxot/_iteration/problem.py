@@ -32,6 +32,7 @@ class Options:
     max_iter: Any
     linear_max_iter: Any = None
     init: Any = None
+    relative: Any = None  # for a bracket, whose `tol` is then the absolute accuracy or 0
     symmetric: bool = static(default=False)
     accelerate: bool = static(default=True)
     progress: bool = static(default=False)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxot._base.powers import accurate_sum
 from jaxot._base.records import storable
 from jaxot._base.tangents import divide
-from jaxot._kernel.kernel import Frames
 from jaxot._kernel.product import cost_product, entry, product
 from jaxot._kernel.values import Values
 from jaxot._layouts.layout import Operands
@@ -18,28 +18,46 @@ _NOISE_ULPS = 32
 
 @storable
 class Factors(NamedTuple):
-    """`diag(left) @ kernel @ diag(right) + sum(outer(p, q) for p, q in extra)`, given a cost."""
+    """`diag(left) @ kernel @ diag(right) + sum(outer(p, q) for p, q in extra)`, given a cost.
 
-    frames: Frames
+    To that it adds any `listed` entries: rows, columns and masses. With no frames it has no kernel.
+    """
+
+    frames: Any
     reference: jax.Array
     bits: jax.Array
     left: jax.Array
     right: jax.Array
     extra: tuple[tuple[jax.Array, jax.Array], ...] = ()
+    listed: Any = None
 
     @property
     def T(self) -> "Factors":
-        frames, *extra = ((q, p) for p, q in (self.frames, *self.extra))
-        return Factors(frames, self.reference, self.bits, self.right, self.left, tuple(extra))
+        frames, *extra = (pair and pair[::-1] for pair in (self.frames, *self.extra))
+        listed = self.listed and (self.listed[1], self.listed[0], self.listed[2])
+        return Factors(frames, *self[1:3], self.right, self.left, tuple(extra), listed)
 
     def by_side(self, rows: Callable[..., Any], cols: Callable[..., Any]) -> "Factors":
-        """With `rows` applied to each vector over the rows, and `cols` to the others."""
+        """With `rows` applied to each vector over the rows, and `cols` to the others.
+
+        Entries are listed here only along the diagonal, one for each row.
+        """
         frames, *extra = ((rows(p), cols(q)) for p, q in (self.frames, *self.extra))
-        return Factors(frames, *self[1:3], rows(self.left), cols(self.right), tuple(extra))
+        sides, listed = (rows(self.left), cols(self.right)), jax.tree.map(rows, self.listed)
+        return Factors(frames, *self[1:3], *sides, tuple(extra), listed)
 
     def scaled(self, rows: jax.Array | int, cols: jax.Array | int) -> "Factors":
-        extra = tuple((rows * p, cols * q) for p, q in self.extra)
-        return self._replace(left=rows * self.left, right=cols * self.right, extra=extra)
+        extra, listed = tuple((rows * p, cols * q) for p, q in self.extra), self.listed
+        if listed:
+            p, q = (
+                _at(x, i) if jnp.ndim(x) else x for x, i in zip((rows, cols), listed, strict=False)
+            )
+            listed = *listed[:2], listed[2] * p * q
+        return Factors(*self[:3], rows * self.left, cols * self.right, extra, listed)
+
+
+def _at(x: Any, index: jax.Array) -> jax.Array:
+    return x.at[index].get(mode="clip")
 
 
 class Coupling(NamedTuple):
@@ -59,12 +77,21 @@ class Coupling(NamedTuple):
         return self.costs.energies(self.factors.reference, self.factors.bits)
 
     def kernel_product(self, x: jax.Array, multipliers: Any = None) -> jax.Array:
+        if self.factors.frames is None:
+            return jnp.zeros_like(self.factors.left)
         if isinstance(self.costs, Values):
             return product(self.pattern, self.energies, self.factors.frames, x, multipliers)
         return self.energies.product(self.pattern, self.factors.frames, x, multipliers)
 
+    def _listed_sums(self, multipliers: Callable[[jax.Array, jax.Array], jax.Array]) -> Any:
+        if self.factors.listed is None:
+            return 0
+        (i, j, mass), rows = self.factors.listed, jnp.zeros_like(self.factors.left)
+        return accurate_sum(mass * multipliers(i, j), rows.at[i].add)
+
     def apply(self, x: jax.Array) -> jax.Array:
         added = sum(p * (q * x).sum() for p, q in self.factors.extra)
+        added += self._listed_sums(lambda _, j: _at(x, j))
         return self.factors.left * self.kernel_product(self.factors.right * x) + added
 
     def row_sums(self) -> jax.Array:
@@ -75,6 +102,7 @@ class Coupling(NamedTuple):
         sparse = isinstance(values, Values)
         times = (lambda pattern, q: cost_product(pattern, values, q)) if sparse else values.times
         added = sum(p * times(self.pattern, q) for p, q in self.factors.extra)
+        added += self._listed_sums(lambda i, j: values.at(self.pattern, i, j))
         return self.factors.left * self.kernel_product(self.factors.right, values) + added
 
     def inner(self, values: Any) -> jax.Array:
@@ -89,24 +117,34 @@ class Coupling(NamedTuple):
         return mass + jax.lax.stop_gradient(jnp.maximum(-mass, 0))  # rounding may dip below 0
 
     def entries(self) -> jax.Array:
-        frames, _, _, left, right, extra = self.factors
+        frames, _, _, left, right, extra, listed = self.factors
         pattern, energies = self.pattern.listed(), self.energies.stored
         energies = self.pattern.entries(energies) if self.pattern.is_stencil else energies
         scaled = pattern.per_value(entry, energies, Operands((frames[0], left), (frames[1], right)))
         for p, q in extra:
             scaled += pattern.per_value(lambda _, p, q: p * q, energies, Operands((p,), (q,)))
-        return pattern.entries(scaled)
+        scaled = pattern.entries(scaled)
+        if listed:  # on a sparse cost, that is the diagonal
+            i, j = self.pattern.pairs()
+            scaled += jnp.where(i == j, listed[2].at[i].get(mode="fill", fill_value=0), 0)
+        return scaled
 
     def dense(self) -> jax.Array:
-        frames, _, _, left, right, extra = self.factors
+        left, _, extra, listed = self.factors[3:]
+        matrix = jnp.zeros(self.pattern.shape, left.dtype)
+        matrix = matrix if self.factors.frames is None else self._dense_kernel()
+        matrix += sum(p[:, None] * q[None] for p, q in extra)
+        return matrix if listed is None else matrix.at[listed[:2]].add(listed[2], mode="drop")
+
+    def _dense_kernel(self) -> jax.Array:
+        frames, _, _, left, right, *_ = self.factors
         if isinstance(self.costs, Values):
             stored, background = self.energies
             pairs, stored = self.pattern.pairs(), self.pattern.entries(stored)
             energies = jnp.full(self.pattern.shape, background).at[pairs].set(stored, mode="drop")
         else:
             energies = self.energies.dense(self.pattern)
-        scaled = entry(energies, frames[0][:, None], left[:, None], frames[1][None], right[None])
-        return scaled + sum(p[:, None] * q[None] for p, q in extra)
+        return entry(energies, frames[0][:, None], left[:, None], frames[1][None], right[None])
 
     def rounded(self, a: jax.Array, b: jax.Array, *, symmetric: bool) -> tuple["Coupling", Any]:
         """Shrink the rows and columns that are too heavy, and add what is missing as rank one.

@@ -86,6 +86,16 @@ class Pairs:
         width = pattern.shape[1] * max(own.formula.rule.width, headroom)
         return pattern.map_rows(work, (own.formula.x, *vectors), width)
 
+    def at(self, pattern: AllPairs, i: jax.Array, j: jax.Array) -> jax.Array:
+        formula = pattern.oriented(self.formula)
+        if formula.y is None:
+            return self._apply(formula.x.at[i, j].get(mode="clip"))
+        x, y = (
+            jax.tree.map(functools.partial(jnp.take, indices=index, axis=0, mode="clip"), points)
+            for points, index in ((formula.x, i), (formula.y, j))
+        )
+        return self._apply(formula.rule.paired(x, y))
+
     def extent(self, pattern: AllPairs) -> Extent:
         held = lax.stop_gradient(self)
         formula = held.formula

@@ -185,6 +185,16 @@ class Separable:
             return moment(order=0)
         return factors.constant * moment(order=0) - moment(order=1) * np.log2(np.e).item()
 
+    def at(self, pattern: Any, i: jax.Array, j: jax.Array) -> jax.Array:
+        places = (jnp.unravel_index(index, pattern.grid) for index in (i, j))
+        total = jnp.zeros_like(i, self.scales.dtype)
+        for k, (x, y) in enumerate(zip(*places, strict=True)):
+            gap = (
+                jnp.minimum(abs(x - y), pattern.grid[k] - abs(x - y)) if pattern.wraps[k] else x - y
+            )
+            total += self.scales[k] * gap.astype(total.dtype) ** 2
+        return self.constant + self.factor * total
+
     def _tables(self, pattern: Any) -> list[jax.Array]:
         axes = zip(self.factor * self.scales, pattern.grid, pattern.wraps, strict=True)
         return [scale * _squares(side, wraps, scale.dtype) for scale, side, wraps in axes]

@@ -51,6 +51,16 @@ class Values(NamedTuple):
     def energies(self, reference: jax.Array, bits: jax.Array) -> "Values":
         return self.map(lambda cost: energy(cost, reference, bits))
 
+    def at(self, pattern: Any, i: jax.Array, j: jax.Array) -> jax.Array:
+        """For pairs on the diagonal, the only ones that a plan on a sparse cost lists."""
+        common = jnp.full(pattern.shape[0], self.background)
+        if pattern.is_stencil:
+            centre = (pattern.offsets == 0).all(1)
+            return jnp.where(centre, self.stored, 0).sum() + jnp.zeros_like(i, common.dtype)
+        rows, cols = pattern.pairs()
+        own = jnp.where(rows == cols, rows, len(common))
+        return common.at[own].set(pattern.entries(self.stored), mode="drop")[i]
+
     def survey(self) -> "Values":
         """Enough of the costs to judge their scale by."""
         return self

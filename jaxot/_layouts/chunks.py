@@ -64,7 +64,7 @@ class Chunks:
         """One chunk for each row, from arrays of shape (width, n)."""
         return cls(cols[..., None], source, None, (), None, (cols.shape[1], m), len(cols))
 
-    def _matrix(self, data: jax.Array) -> BCOO:
+    def matrix(self, data: jax.Array) -> BCOO:
         return BCOO((data, self.indices), shape=(len(data), self.shape[1]))
 
     def _by_chunk(self, operands: Operands) -> Operands:
@@ -73,13 +73,13 @@ class Chunks:
         return operands._replace(row=tuple(take(x, self.owners) for x in operands.row))
 
     def arrange(self, values: jax.Array, fill: jax.Array) -> BCOO:
-        return self._matrix(fill_slots(values, fill, self.source))
+        return self.matrix(fill_slots(values, fill, self.source))
 
     def transform(self, term: Term, slots: tuple[BCOO, ...], operands: Operands) -> BCOO:
         row, col, scalars = self._by_chunk(operands)
         gathered = [take(x, self.indices[..., 0]) for x in col]
         data = (matrix.data for matrix in slots)
-        return self._matrix(term(*data, *(x[None] for x in row), *gathered, *scalars))
+        return self.matrix(term(*data, *(x[None] for x in row), *gathered, *scalars))
 
     def reduce(self, fold: Fold, slots: tuple[BCOO, ...], operands: Operands) -> jax.Array:
         data = tuple(matrix.data for matrix in slots)
@@ -204,3 +204,24 @@ def of_any_degrees(rows: Any, cols: Any, shape: tuple[int, int], longest: int = 
     levels = [(runs.start // width + row.astype(np.int32), entries // width + n, width)]
     levels += [(runs.start // reach, entries // reach + 1, span) for reach, span in above]
     return _build(xp, order, cols, runs, m, _TRACED_RUN, levels)
+
+
+def in_few_shapes(rows: np.ndarray, cols: np.ndarray, n: int) -> list[Chunks]:
+    """Both directions of an n x n pattern, in shapes that change twice as its size doubles."""
+    width, run = 8, 4
+    directions = [(*_sorted_on_host(own, n), other) for own, other in ((rows, cols), (cols, rows))]
+    degrees, spans = np.diff([start for _, start, _ in directions]), _spans(width, run, n)
+    pieces = [-(-np.where(degrees > reach, degrees, 0) // span) for reach, span in spans]
+    chunks, *needed = (int(own.sum(1).max()) for own in pieces)
+    chunks = min(k << (-(-max(chunks, 2**11) // k) - 1).bit_length() for k in (2, 3))
+    room = [chunks * width // reach for reach, _ in spans[1:]]
+    # Long rows are usually rare, and then room for the worst case would double the work.
+    if all(count <= size // 16 + 2 for count, size in zip(needed, room, strict=True)):
+        room = [size // 16 + 1 for size in room]
+    layouts = []
+    for k, (order, start, other) in enumerate(directions):
+        firsts = (np.cumsum(own[k]) - own[k] for own in pieces)
+        sizes = chunks, *(size + 1 for size in room)
+        levels = list(zip(firsts, sizes, (span for _, span in spans), strict=True))
+        layouts.append(_build(np, order, other, Runs(start[:-1], degrees[k], n), n, run, levels))
+    return layouts

@@ -103,7 +103,12 @@ class Inputs:
             more["init"] = tuple(map(checks.vector, names, init, domains))
         if smooth := (name := "linear_max_iter") in more:
             more[name] = checks.iteration_limit(name, more[name])
-        tol = checks.positive("tol" if smooth else "accuracy", tol, self.dtype, or_zero=smooth)
+        if (relative := more.get("relative")) is not None:
+            more["relative"] = checks.positive("relative_accuracy", relative, self.dtype)
+        elif tol is None and not smooth:
+            raise TypeError("Say how narrow a bracket to find: pass relative_accuracy or accuracy.")
+        tol, name = 0 if tol is None and not smooth else tol, "tol" if smooth else "accuracy"
+        tol = checks.positive(name, tol, self.dtype, or_zero=smooth or relative is not None)
         more |= {"accelerate": checks.flag("accelerate", accelerate), "progress": bool(progress)}
         return Options(tol, checks.iteration_limit("max_iter", max_iter), **more)
 

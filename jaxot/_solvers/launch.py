@@ -34,7 +34,12 @@ def launch(
     result, refusals = _call_rounded_up(program, static, *given)
     for message, found in refusals.items():
         refuse_if(found, (inputs.cost, costs), message)
-    report(name, result, given, throw)
+    return deliver(name, result, throw, inputs, options, *costs)
+
+
+def deliver(name: str, result: Any, throw: bool, inputs: Inputs, *others: Any) -> Any:
+    """Warn or raise about a result, and give its plan the cost."""
+    report(name, result, (inputs, *others), throw)
     if hasattr(result, "plan"):
         return replace(result, plan=replace(result.plan, _cost=inputs.cost))
     return result

@@ -28,6 +28,10 @@ class Rule:
         """The formula in the form that is fastest to evaluate, computing in `dtype`."""
         raise NotImplementedError
 
+    def paired(self: Any, x: Any, y: Any) -> jax.Array:
+        """The cost from each point of x to the point of y in the same place."""
+        return jax.vmap(lambda *pair: self(*jax.tree.map(lambda z: z[None], pair))[0, 0])(x, y)
+
     def rounding(self, points: Any) -> Any:
         """For each point, how far rounding may move a cost that is far smaller than the others."""
         return 0
@@ -120,6 +124,9 @@ class Expanded(Rule):
     def __call__(self, x: Any, y: Any) -> jax.Array:
         inner = lax.dot_general(x[0], y[0], (((1,), (1,)), ((), ())), precision="highest")
         return (x[1][:, None] + y[1][None]) - 2 * inner
+
+    def paired(self, x: Any, y: Any) -> jax.Array:
+        return lax.square(x[0] - y[0]).sum(1)
 
     def bound(self, x: Any, y: Any) -> jax.Array:
         return (jnp.sqrt(x[1].max()) + jnp.sqrt(y[1].max())) ** 2

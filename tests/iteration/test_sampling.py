@@ -48,7 +48,7 @@ def solve(x, y, a, b, reg):
 def test_it_converges_where_plain_sinkhorn_does_and_no_slower(monkeypatch, request):
     monkeypatch.setattr(full, "MOST_STORED", 0)
     failures, passes = [], []
-    for seed in range(request.config.getoption("--problems")):
+    for seed in range(request.config.getoption("--problems") or 150):
         x, y, a, b, reg = hard_problem(seed)
         status, n_iter, error, f, g = map(np.asarray, solve(x, y, a, b, np.float32(reg)))
         x, y, a, b, f, g = (np.float64(z) for z in (x, y, a, b, f, g))

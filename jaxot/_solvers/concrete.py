@@ -1,0 +1,94 @@
+"""When `approx_ot` can go from coarse cells to fine ones, and its result if it does."""
+
+import functools
+import typing
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxot._base import checks, progress
+from jaxot._iteration.problem import Options
+from jaxot._kernel.coupling import Factors
+from jaxot._multiscale.certificate import certify
+from jaxot._multiscale.metric import Metric
+from jaxot._solvers.inputs import Inputs
+from jaxot.costs._full import FullCost
+from jaxot.costs._rules import Distance
+
+
+def known(inputs: Inputs, options: Options) -> tuple[Inputs, Options] | None:
+    """Both on the host, if they are valid and the cost is a convex distance in few dimensions."""
+    cost = inputs.cost
+    if not (isinstance(cost, FullCost) and isinstance(cost._values.rule, Distance)):
+        return None
+    if cost._values.rule.p < 1 or cost._values.x.shape[1] > 3 or cost._pattern.sharding:
+        return None
+    if checks.is_traced(jax.device_put(np.int32(0))):  # inside jit, whatever the arguments are
+        return None
+    # An eager jax.grad traces its inputs, but still knows their values.
+    leaves, structure = jax.tree.flatten((inputs, options))
+    leaves = [checks.on_host(x.to_concrete_value() if checks.is_traced(x) else x) for x in leaves]
+    if any(x is None for x in leaves):
+        return None
+    inputs, options = jax.tree.unflatten(structure, leaves)
+    formula, given = inputs.cost._values, [x for x in (inputs.a, inputs.b) if x is not None]
+    totals = [1 if x is None else x.sum(dtype=float) for x in (inputs.a, inputs.b)]
+    numbers = [x for x in (options.tol, options.relative) if x is not None]
+    valid = (
+        inputs.cost._fault == 0
+        and all(np.isfinite(x).all() for x in (formula.x, formula.y, *numbers, *totals))
+        and all((x >= 0).all() for x in (*given, *numbers, options.max_iter))
+        and min(*totals, max(numbers)) >= np.finfo(inputs.dtype).tiny
+        and abs(totals[0] - totals[1]) <= float(inputs.tolerance) * max(totals)
+    )
+    if options.symmetric and not np.array_equal(formula.x, formula.y):
+        return None
+    return (inputs, options) if valid else None
+
+
+def coarse_to_fine(inputs: Inputs, options: Options) -> dict[str, Any]:
+    """The fields of the result, with the plan as its factors."""
+    cost, dtype = typing.cast(FullCost, inputs.cost), inputs.dtype
+    formula = cost._pattern.oriented(cost._values)
+    spacing, period, pixel = formula.rule.spacing, formula.rule.period, None
+    scale = np.ones((1, 1)) if spacing is None else spacing.astype(float)[:, None]
+    points = [np.ascontiguousarray(x.T) * scale for x in (formula.x, formula.y)]
+    metric = Metric(formula.rule.p, None if period is None else period[:, None] * scale)
+    if cost._pattern.grid:
+        pixel = float(scale.min())
+    a, b = (
+        np.full(size, 1 / size) if x is None else x.astype(float).ravel()
+        for x, size in zip((inputs.a, inputs.b), cost.shape, strict=True)
+    )
+    mass = 1 if inputs.normalize or inputs.a is None else a.sum()
+
+    def wanted(value: float) -> float:
+        return max(float(options.tol) / mass, float(options.relative or 0) * value)
+
+    def show(n_iter: int, sizes: Any, upper: float, lower: float) -> None:
+        if options.progress:
+            progress.level(n_iter, sizes, mass * lower, mass * upper)
+
+    weights = a / a.sum(), b / b.sum()
+    found = certify(metric, points, weights, pixel, wanted, int(options.max_iter), dtype, show)
+    if options.progress:
+        show(found.n_iter, cost.shape, found.value, found.lower_bound)
+        progress.close(found.n_iter)
+
+    # Few lengths mean few programs for the plan's methods.
+    i, j, moved = found.plan
+    size = min(k << (-(-max(len(i), 1024) // k) - 1).bit_length() for k in (2, 3))
+    listed: Any = tuple(
+        np.pad(x.astype(kind), (0, size - len(x)))
+        for x, kind in ((i, np.int32), (j, np.int32), (mass * moved, dtype))
+    )
+    zeros: Any = [np.zeros(shape, dtype) for shape in ((), (), *cost.shape)]
+    factors, number = (
+        Factors(None, *zeros)._replace(listed=listed),
+        functools.partial(checks.cast, dtype=dtype),
+    )
+    value, lower_bound, reg = map(number, (mass * found.value, mass * found.lower_bound, found.reg))
+    numbers = {"value": value, "lower_bound": lower_bound, "f": found.f, "g": found.g, "reg": reg}
+    counts = {"n_iter": np.int32(found.n_iter), "status": np.int32(found.status)}
+    return checks.to_device({**numbers, **counts, "plan": factors})
