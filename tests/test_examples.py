@@ -17,6 +17,7 @@ import photographs
 import predict_heat_map
 import pytest
 import roads
+import wasserstein
 from common import photograph
 from scipy.optimize import linear_sum_assignment
 
@@ -34,6 +35,12 @@ def test_photographs(figure):
     a, b = (photograph(name, 12).ravel() for name in ("camera", "astronaut"))
     assert result["lower"] <= oracles.optimum(C, a, b) <= result["upper"] <= result["lower"] + 0.08
     assert result["value"] == pytest.approx(oracles.sinkhorn(C, a, b, 0.8).value, rel=1e-3)
+
+
+def test_wasserstein(figure):
+    result, C = wasserstein.main(figure, size=12), oracles.grid_cost((12, 12), 99)
+    a, b = (photograph(name, 12).ravel() for name in ("camera", "coffee"))
+    assert result["lower"] <= oracles.optimum(C, a, b) <= result["upper"] <= 1.002 * result["lower"]
 
 
 def matching_cost(x, y):

@@ -1,13 +1,15 @@
-"""`approx_ot` against exact solvers, which carry the background mass through one hub node."""
+"""`approx_ot` on a truncated cost, against exact solvers. Two carry the background in a hub."""
 
+import math
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import ot
 import scipy.sparse
+import wnet
 from common import save
-from harness import BACKGROUND, agree, photographs, report, seconds, timed
+from harness import BACKGROUND, RADIUS, agree, photographs, report, seconds, timed
 from ortools.graph.python import min_cost_flow
 
 import jaxot
@@ -46,8 +48,18 @@ def or_tools(cost: jaxot.Cost, a: np.ndarray, b: np.ndarray) -> tuple[float, flo
     return timed(flow.solve, 1, False)[0], flow.optimal_cost() / UNITS
 
 
+def truncated_simplex(cost: jaxot.Cost, a: np.ndarray, b: np.ndarray) -> tuple[float, float]:
+    side = math.isqrt(len(a))
+    pixels = np.indices((side, side), float).reshape(2, -1)
+    given = *(wnet.Distribution(pixels, x) for x in (a, b)), wnet.wnet_cpp.DistanceMetric.L2
+    return timed(lambda: wnet.TruncatedWassersteinDistance(*given, RADIUS, p=2) ** 2, 1, False)
+
+
+PEERS = {"wnet": truncated_simplex, "POT": pot, "OR-Tools": or_tools}
+
+
 def run(plots: Path) -> None:
-    times: dict[str, dict[int, float]] = {"jaxot": {}, "POT": {}, "OR-Tools": {}}
+    times: dict[str, dict[int, float]] = {name: {} for name in ("jaxot", *PEERS)}
     for size in (32, 64, 128, 256, 512):
         cost, a, b = photographs(size)
         time, res = timed(
@@ -56,7 +68,7 @@ def run(plots: Path) -> None:
         times["jaxot"][size], line = time, f"{seconds(time)}, {res.n_iter:,} iterations"
         if size < 512:
             a, b = (np.float64(x) / np.float64(x).sum() for x in (a, b))
-            for name, peer in (("POT", pot), ("OR-Tools", or_tools)):
+            for name, peer in PEERS.items():
                 times[name][size], exact = peer(cost, a, b)
                 agree(
                     name,
@@ -65,7 +77,7 @@ def run(plots: Path) -> None:
                     (res.value - res.lower_bound) / 2 + 1e-5,
                 )
                 line += f"; {name} {seconds(times[name][size])}"
-            line += f": {min(times['POT'][size], times['OR-Tools'][size]) / time:.1f}x"
+            line += f": {min(times[name][size] for name in PEERS) / time:.1f}x"
         report(f"`approx_ot`, {size}x{size}", line)
 
     figure, axis = plt.subplots(figsize=(6, 4), layout="constrained")
