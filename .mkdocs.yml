@@ -18,6 +18,9 @@ nav:
   - choosing.md
   - costs.md
   - training.md
+  - exact.md
+  - plans.md
+  - problems.md
   - examples.md
   - migrating.md
   - method.md

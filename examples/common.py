@@ -25,6 +25,16 @@ def photograph(name: str, size: int) -> np.ndarray:
     return (resized / resized.sum()).astype(np.float32)
 
 
+def shapes(size: int) -> np.ndarray:
+    """A horse, a ring, a cross and two discs, as size x size histograms."""
+    y, x = np.indices((size, size)) / (size - 1) * 2 - 1
+    horse, radius = transform.resize(~data.horse(), (size, size)), np.hypot(x, y)
+    cross = (np.minimum(abs(x), abs(y)) < 0.15) & (np.maximum(abs(x), abs(y)) < 0.8)
+    discs = np.hypot(abs(x + y) / 2**0.5 - 0.7, (x - y) / 2**0.5) < 0.3
+    images = np.float32([horse, abs(radius - 0.7) < 0.12, cross, discs])
+    return images / images.sum((1, 2), keepdims=True)
+
+
 def colours(name: str) -> np.ndarray:
     """One of scikit-image's colour photographs, with values in [0, 1]."""
     return np.float32(getattr(data, name)() / 255)

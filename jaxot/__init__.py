@@ -3,6 +3,7 @@
 from jaxot import _format1, costs, treewidth
 from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
 from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
+from jaxot._solvers.barycenter import BarycenterResult, barycenter
 from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
 from jaxot._solvers.plan import Plan, round_plan
 from jaxot._solvers.sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
@@ -13,6 +14,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ApproxResult",
+    "BarycenterResult",
     "ConvergenceError",
     "ConvergenceWarning",
     "Cost",
@@ -25,6 +27,7 @@ __all__ = [
     "Status",
     "approx_ot",
     "approx_ot_symmetric",
+    "barycenter",
     "costs",
     "round_plan",
     "sinkhorn",

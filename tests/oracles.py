@@ -70,6 +70,27 @@ def sinkhorn(C, a, b, reg, rho=None, tol=1e-12):
     return SimpleNamespace(value=value, transport_cost=transport_cost, plan=P, f=f, g=g)
 
 
+def relaxed(C, a, b, reg, rho=None, mass=None):
+    """Block ascent on the dual, with a penalty for each side or with only some mass to move."""
+    f, g, shift = np.zeros(len(a)), np.zeros(len(b)), 0.0
+    for _ in range(200_000):
+        before = np.r_[f, g, shift]
+        if rho:
+            f = _softmin(C - g, b, reg) / (1 + reg / rho[0])
+            g = _softmin(C.T - f, a, reg) / (1 + reg / rho[1])
+        else:
+            f = np.minimum(_softmin(C - g - shift, b, reg), 0)
+            g = np.minimum(_softmin(C.T - f - shift, a, reg), 0)
+            shift = reg * np.log(mass / (a @ np.exp((f[:, None] + g - C) / reg) @ b))
+        if np.abs(np.r_[f, g, shift] - before).max() < 1e-14:
+            break
+    plan = np.outer(a, b) * np.exp((f[:, None] + g + shift - C) / reg)
+    value = (plan * C).sum() + reg * kl_div(plan, np.outer(a, b)).sum()
+    for axis, weights, penalty in zip((1, 0), (a, b), rho or (), strict=False):
+        value += penalty * kl_div(plan.sum(axis), weights).sum() if penalty < np.inf else 0
+    return SimpleNamespace(value=value, plan=plan)
+
+
 def plain_passes(C, a, b, reg, tol, limit):
     """The iterations of plain Sinkhorn until its error is `tol` and no point is off by half."""
     g = np.zeros(len(b))

@@ -9,16 +9,18 @@ from pathlib import Path
 
 import align_clouds
 import colour_transfer
+import fit_peaks
+import flow_matching
 import generator
 import learn_costs
+import morph
 import numpy as np
 import oracles
 import photographs
-import predict_heat_map
 import pytest
 import roads
 import wasserstein
-from common import photograph
+from common import photograph, shapes
 from scipy.optimize import linear_sum_assignment
 
 pytestmark = pytest.mark.usefixtures("default_config")
@@ -65,9 +67,22 @@ def test_roads(figure):
     assert 8 * result["far"] < result["lower"] <= result["upper"] <= result["lower"] + 0.016
 
 
-def test_the_heat_map_network_learns(figure):
-    scores = predict_heat_map.main(figure, steps=30, held_out=12)
-    assert scores["transport"]["transport"] < 0.6 * scores["untrained"]["transport"]
+def test_partial_transport_finds_displaced_peaks(figure):
+    rates = fit_peaks.main(figure, seeds=6, steps=60, tuning=1)
+    assert rates["partial OT"] >= 0.5 > rates["L2"]
+
+
+def test_paired_batches_straighten_a_flow(figure):
+    detours = flow_matching.main(figure, steps=300, batch=64)
+    assert detours["paired"] - 1 < 0.5 * (detours["independent"] - 1)
+
+
+def test_a_morph_keeps_its_ends_and_moves_its_centre_evenly(figure):
+    frames, ends = morph.main(figure, size=16), shapes(16)[:2]
+    places = np.indices((16, 16)).reshape(2, -1).T
+    first, last = ends.reshape(2, -1) @ places
+    assert np.abs(frames.reshape(7, -1) @ places - np.linspace(first, last, 7)).max() < 0.05
+    assert np.abs(frames[[0, -1]] - ends).sum() < 0.5 * np.abs(ends[0] - ends[1]).sum()
 
 
 def test_truncation_resists_outliers(figure):

@@ -14,6 +14,7 @@ EXAMPLES = Path(__file__).resolve().parent.parent
 SECTIONS = [
     "full_costs",
     "untruncated",
+    "plans",
     "compiling",
     "dense_peers",
     "exact_peers",

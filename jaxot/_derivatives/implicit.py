@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.tangents import differentiated_as, nonzero, replaced, variation
-from jaxot._derivatives.linear import Linearisation, solve_marginals
-from jaxot._iteration.problem import Options, Pair, Problem
+from jaxot._base.tangents import differentiated_as, divide, nonzero, replaced, variation
+from jaxot._derivatives.linear import Linearisation, felt, solve_marginals
+from jaxot._derivatives.partial import Filled
+from jaxot._iteration.problem import Options, Pair, Problem, everywhere
 from jaxot._iteration.sides import Side
 from jaxot._iteration.solution import Solution
 from jaxot._kernel.coupling import Coupling, Factors
@@ -28,6 +29,7 @@ UNREACHABLE = 100  # a potential of this many rho leaves no mass
 class _Half(NamedTuple):
     weights: jax.Array
     scaling: jax.Array
+    decay: Any = None  # see `linear.felt`
 
 
 def _exponent(side: Side, potential: jax.Array, level: jax.Array, width: jax.Array) -> jax.Array:
@@ -36,13 +38,19 @@ def _exponent(side: Side, potential: jax.Array, level: jax.Array, width: jax.Arr
     return jnp.where(side.cut_off, -2 * limit, jnp.minimum((level - potential) / width, limit))
 
 
-def _soft_mean(problem: Problem, weights: jax.Array, side: Side, potential: jax.Array) -> jax.Array:
-    """A side's term of the dual objective: its mean potential, or a soft minimum if unbalanced."""
+def _soft_mean(problem: Problem, k: int, solution: Solution, potential: jax.Array) -> jax.Array:
+    """A side's term of the dual objective: its mean potential, or a soft minimum if it may vary."""
+    weights, side = (problem.a, problem.b)[k], solution[k]
+    if problem.mass is not None:
+        return Filled.of(problem, k, solution, potential).mean
     if problem.rho is None:
         return (weights * potential).sum()
-    width, live = problem.rho + problem.reg, (weights > 0) & ~side.cut_off
+    width, live = problem.rho[k] + problem.reg, (weights > 0) & ~side.cut_off
     held = lax.stop_gradient(jnp.log(weights) - potential / width)
     level = jnp.where(live.any(), -jax.nn.logsumexp(held, where=live), UNREACHABLE) * width
+    mean = (weights * potential).sum()
+    near = everywhere((weights == 0) | (live & (jnp.abs(potential - mean) < 1e-3 * width)))
+    level = jnp.where(near, mean, level)
     # The estimate is off by an ulp of `width`, which a large rho makes too much. Two corrections
     # in expm1 form remove that; only the last is differentiated.
     for _ in range(2):
@@ -53,25 +61,28 @@ def _soft_mean(problem: Problem, weights: jax.Array, side: Side, potential: jax.
 
 
 def soft_means(problem: Problem, solution: Solution, found: Pair) -> Pair:
-    rows = _soft_mean(problem, problem.a, solution.rows, found[0])
-    return rows, _soft_mean(problem, problem.b, solution.cols, found[1])
+    return _soft_mean(problem, 0, solution, found[0]), _soft_mean(problem, 1, solution, found[1])
 
 
 def _halves(problem: Problem, solution: Solution, found: Pair) -> tuple[_Half, _Half]:
     """The solution's two sides. Their values are the solver's; their derivatives are new."""
     reg, rho = problem.reg, problem.rho
 
-    def half(weights: jax.Array, side: Side, potential: jax.Array) -> _Half:
+    def half(k: int, weights: jax.Array) -> _Half:
+        side, potential = solution.cols if k else solution.rows, found[k]
         scaling = side.scaling / side.ratio * jnp.exp(variation(potential / reg))
+        if problem.mass is not None:
+            filled = Filled.of(problem, k, solution, potential)
+            return _Half(filled.weights, scaling, filled.pinned.astype(reg.dtype))
         if rho is None:
             return _Half(side.weights * side.ratio + variation(weights), scaling)
-        level = _soft_mean(problem, weights, side, potential)
-        tilt = lax.stop_gradient(jnp.exp(_exponent(side, potential, level, rho + reg)))
+        level, width = _soft_mean(problem, k, solution, potential), rho[k] + reg
+        tilt = lax.stop_gradient(jnp.exp(_exponent(side, potential, level, width)))
         tilted = side.weights * side.ratio + tilt * variation(weights)
-        tilted *= jnp.exp(-variation(potential / (rho + reg)))
-        return _Half(tilted / tilted.sum(), scaling)
+        tilted *= jnp.exp(-variation(potential / width))
+        return _Half(tilted / tilted.sum(), scaling, divide(rho[k], width))
 
-    return half(problem.a, solution.rows, found[0]), half(problem.b, solution.cols, found[1])
+    return half(0, problem.a), half(1, problem.b)
 
 
 def _coupling(problem: Problem, solution: Solution, rows: _Half, cols: _Half) -> Coupling:
@@ -103,32 +114,26 @@ def _drift(problem: Problem, solution: Solution, found: Pair, moved: Problem) ->
 def _undo(problem: Problem, solution: Solution, options: Options, found: Pair, drift: Any) -> Pair:
     """The change of potentials that keeps the marginals, as a solve that JAX can transpose."""
     halves = _halves(problem, solution, found)
-    plan, ((a, u), (b, v)) = _coupling(problem, solution, *halves), halves
-    reg, rho = problem.reg, problem.rho
-    decay = jnp.ones_like(reg) if rho is None else rho / (rho + reg)
+    plan, ((a, u, row_decay), (b, v, col_decay)) = _coupling(problem, solution, *halves), halves
 
     def coupled(x: jax.Array, y: jax.Array) -> Pair:
-        """The off-diagonal blocks, applied to vectors already multiplied by the weights."""
-        return (
-            decay * u * plan.kernel_product(v * y) + (1 - decay) * y.sum(),
-            decay * v * plan.T.kernel_product(u * x) + (1 - decay) * x.sum(),
-        )
+        """The plan's conditional means, of vectors already multiplied by the weights."""
+        return u * plan.kernel_product(v * y), v * plan.T.kernel_product(u * x)
+
+    def weighted(pair: Pair) -> Pair:
+        return a * felt(row_decay, a, pair[0]), b * felt(col_decay, b, pair[1])
 
     def matvec(pair: Pair) -> Pair:
-        return jax.tree.map(jnp.add, pair, coupled(a * pair[0], b * pair[1]))
+        return jax.tree.map(jnp.add, pair, coupled(*weighted(pair)))
 
     def solve(rhs: Pair) -> Pair:
-        system = Linearisation(plan.factors.frames, (a, b), (u, v), decay)
-        x, y = solve_marginals(
-            batch_room(*problem[:2]), (*problem[:4], rho), (system, rhs, options)
-        )
-        return x, y - (1 - decay) * (a * x).sum()
+        system = Linearisation(plan.factors.frames, (a, b), (u, v), (row_decay, col_decay))
+        return solve_marginals(batch_room(*problem[:2]), problem[:4], (system, rhs, options))
 
     def solve_transposed(rhs: Pair) -> Pair:
         # The transpose is the same system between weighted vectors. Taking one block step first
         # avoids dividing by the weights, which may be zero.
-        x, y = solve(coupled(*rhs))
-        return rhs[0] - a * x, rhs[1] - b * y
+        return jax.tree.map(jnp.subtract, rhs, weighted(solve(coupled(*rhs))))
 
     def parted(joined: jax.Array) -> Pair:
         return joined[: len(a)], joined[len(a) :]

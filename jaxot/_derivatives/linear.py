@@ -2,11 +2,11 @@
 
 With R and Q the plan's rows and columns scaled to sum to 1, the system is
 
-    x + decay * R y = r,    y + decay * Q x = s,
+    x + R felt(y) = r,    y + Q felt(x) = s,
 
-up to constants. Eliminating x leaves `I - decay**2 * Q R`, which is symmetric and positive
-semidefinite in the inner product that the column weights give. Conjugate gradients in that inner
-product are the Jacobi-preconditioned ones.
+up to constants. Eliminating x leaves `I - Q felt R felt`, which on the range of `felt` is symmetric
+and positive semidefinite in the inner product of the column weights. Conjugate gradients in that
+inner product are the Jacobi-preconditioned ones.
 """
 
 from collections.abc import Callable
@@ -32,31 +32,47 @@ class Linearisation(NamedTuple):
     frames: Frames
     weights: Pair
     scalings: Pair
-    decay: jax.Array  # rho / (rho + reg), and 1 when balanced
+    decays: Any
+
+
+def felt(decay: Any, weights: jax.Array, x: jax.Array) -> jax.Array:
+    """What the other side feels of a change in a potential, once the weights have given way.
+
+    The decay is None if balanced, and `rho / (rho + reg)` if unbalanced. If partial, it is 1 for a
+    point at its cap and 0 for the others.
+    """
+    if decay is None:
+        return x
+    giving = weights * (1 - decay) if decay.ndim else weights
+    total = giving.sum()
+    return decay * x + (1 - decay) * (giving * x).sum() / jnp.where(total > 0, total, 1)
 
 
 @sharing_kernel
 def solve_marginals(common: Any, own: tuple[Linearisation, Pair, Options], *, shared: bool) -> Pair:
     """`(x, y)`, or NaN if the iteration stops short."""
-    pattern, costs, extent, reg, rho = common
-    (frames, (a, b), (u, v), decay), (r, s), options = own
+    pattern, costs, extent, reg = common
+    (frames, (a, b), (u, v), decays), (r, s), options = own
     kernels, vectors = kernels_for(pattern, costs, extent.top), (a * u, b * v)
     labels = None
-    if rho is None and may_forbid(pattern, costs):
+    if decays[0] is None and may_forbid(pattern, costs):
         together = lax.full_like(b, 0, np.int32)
         labels = when(extent.forbids, lambda: _components(pattern, costs, a, b), together)
 
     def solve(K: Products) -> Pair:
         def across(y: jax.Array) -> jax.Array:
-            return decay * u * K.times(vectors[1] * y).value
+            return u * K.times(vectors[1] * felt(decays[1], b, y)).value
 
         def back(x: jax.Array) -> jax.Array:
-            return decay * v * K.transposed_times(vectors[0] * x).value
+            return v * K.transposed_times(vectors[0] * felt(decays[0], a, x)).value
+
+        def projected(y: jax.Array) -> jax.Array:
+            return felt(decays[1], b, y) if decays[1] is not None and decays[1].ndim else y
 
         def schur(y: jax.Array) -> jax.Array:
-            return jnp.where(b > 0, y - back(across(y)) + (b * y).sum(), 0)
+            return jnp.where(b > 0, y - projected(back(across(y))) + (b * y).sum(), 0)
 
-        target = jnp.where(b > 0, s - back(r), 0)
+        target = jnp.where(b > 0, projected(s - back(r)), 0)
         target -= (b * target).sum()
         if labels is not None:
             target = when(extent.forbids, lambda: _centred(target, b, labels), target)

@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.tangents import differentiated_as, substitute, void
+from jaxot._base.tangents import differentiated_as, divide, substitute, void
 from jaxot._derivatives import implicit
+from jaxot._derivatives.partial import Filled
 from jaxot._iteration.problem import Pair, Problem
 from jaxot._iteration.solution import Solution
 
 
-def _log_mean(problem: Problem) -> jax.Array:
-    return (jnp.log(problem.totals[0]) + jnp.log(problem.totals[1])) / 2
-
-
 def _log_growth(problem: Problem, rho: jax.Array, objective: jax.Array) -> jax.Array:
-    """The log of an unbalanced plan's mass over the geometric mean of the two totals."""
-    return (problem.reg * _log_mean(problem) - objective) / (2 * rho + problem.reg)
+    """The log of an unbalanced plan's mass over each side's total."""
+    logs, reg = jnp.log(jnp.stack(problem.totals)), problem.reg
+    width = rho.sum() + reg
+    return divide(reg * logs[::-1] - objective, width) + divide(rho[::-1], width) * (
+        logs[::-1] - logs
+    )
 
 
 def _empty_sides(problem: Problem) -> jax.Array:
@@ -28,28 +29,34 @@ def _empty_sides(problem: Problem) -> jax.Array:
 
 def _plan_mass(problem: Problem, objective: jax.Array, power: float = 1) -> jax.Array:
     if problem.rho is None:
-        return problem.totals[0] ** power
-    logarithm = _log_mean(problem) + _log_growth(problem, problem.rho, objective)
+        return problem.moved**power
+    growth = _log_growth(problem, problem.rho, objective)
+    logarithm = (jnp.log(jnp.stack(problem.totals)) + growth).mean()
     return substitute(jnp.exp(power * logarithm), _empty_sides(problem).any(), 0)
 
 
 def value(problem: Problem, objective: jax.Array) -> jax.Array:
     """Arranged so that neither a large reg nor a large rho multiplies a cancelling difference."""
-    reg, rho, mass = problem.reg, problem.rho, problem.totals[0]
+    reg, rho, mass, (total_a, total_b) = problem.reg, problem.rho, problem.moved, problem.totals
+    if problem.mass is not None:
+        logarithm = jnp.log(mass) - jnp.log(total_a) - jnp.log(total_b)
+        return mass * (objective + reg * (logarithm - 1)) + reg * total_a * total_b
     if rho is None:
         return mass * (objective + reg * (mass - 1 - jnp.log(mass)))
-    root_a, root_b = map(jnp.sqrt, problem.totals)
-    mean, growth = root_a * root_b, _log_growth(problem, rho, objective)
-    entropic = reg * (jnp.expm1(_log_mean(problem)) - jnp.expm1(growth))
-    total = rho * (root_a - root_b) ** 2 + mean * (entropic - 2 * rho * jnp.expm1(growth))
+    # Each of the three divergences leaves its weight times its reference's total, less the mass.
+    growth, totals = _log_growth(problem, rho, objective), jnp.stack(problem.totals)
+    logs = jnp.append(growth, growth[0] - jnp.log(total_b))
+    references, mass = jnp.append(totals, total_a * total_b), jnp.exp(growth[0] + jnp.log(total_a))
+    lost = jnp.where(logs < 1, -references * jnp.expm1(jnp.minimum(logs, 1)), references - mass)
     empty = _empty_sides(problem)
-    penalty = rho * jnp.where(empty, 0, jnp.stack(problem.totals)).sum()
-    return substitute(total, empty.any(), penalty)
+    penalty = (rho * jnp.where(empty, 0, totals)).sum()
+    return substitute((jnp.append(rho, reg) * lost).sum(), empty.any(), penalty)
 
 
 def drown_value(problem: Problem, objective: jax.Array) -> jax.Array:
     """Whether the value's term in `reg * sum(a) * sum(b)` leaves the rest under three digits."""
     reg, mean = problem.reg, jnp.sqrt(problem.totals[0]) * jnp.sqrt(problem.totals[1])
+    mean = mean if problem.mass is None else mean * (mean / problem.mass)
     return jnp.finfo(reg.dtype).eps * reg * mean > 1e-3 * jnp.maximum(jnp.abs(objective), reg)
 
 
@@ -62,7 +69,7 @@ def divergence(problems: list[Problem], objectives: list[Any], excess: jax.Array
     if rho is None:
         return problems[0].totals[0] * excess
     root_a, root_b = (_plan_mass(*term, 0.5) for term in zip(problems, objectives, strict=True))
-    width = 2 * rho + reg
+    width = rho.sum() + reg
     return width * ((root_a - root_b) ** 2 / 2 - root_a * root_b * jnp.expm1(-excess / width))
 
 
@@ -75,13 +82,17 @@ def _potentials(problem: Problem, solution: Solution, found: Pair) -> tuple[Pair
     means = implicit.soft_means(problem, solution, found)
     objective = means[0] + means[1] + problem.extent.reference
     f, g = found[0] - means[0], found[1] - means[1]
+    if problem.mass is not None:
+        rows, cols = (Filled.of(problem, k, solution, found[k]) for k in (0, 1))
+        logarithm = jnp.log(problem.mass) - jnp.log(mass_a) - jnp.log(mass_b)
+        shift = cols.level + reg * logarithm + problem.extent.reference
+        return (rows.potential + shift, cols.potential - cols.level), objective
     if rho is None:
         return (f + (objective - reg * jnp.log(mass_a)), g), objective
-    growth, excess = _log_growth(problem, rho, objective), (jnp.log(mass_a) - jnp.log(mass_b)) / 2
+    growth = _log_growth(problem, rho, objective)
     f, g = (
-        rho
-        * jnp.where(side.cut_off, implicit.UNREACHABLE, x / (rho + reg) + sign * excess - growth)
-        for x, side, sign in ((f, solution.rows, 1), (g, solution.cols, -1))
+        rho[k] * jnp.where(side.cut_off, implicit.UNREACHABLE, divide(x, rho[k] + reg) - growth[k])
+        for k, (x, side) in enumerate(((f, solution.rows), (g, solution.cols)))
     )
     return (f, g), objective
 

@@ -18,6 +18,7 @@ from jaxot._iteration.bounds import Lower, Upper, lower_bound, upper_bound
 from jaxot._iteration.control import RUNNING, Stage, State
 from jaxot._iteration.loop import iterate
 from jaxot._iteration.problem import Options, Problem, everywhere, solving
+from jaxot._iteration.solution import is_stranded
 from jaxot._kernel.coupling import Factors
 
 _SMALLEST_REG = 1e-4  # of the accuracy: far below what exact arithmetic could need
@@ -81,7 +82,10 @@ def adaptive(problem: Problem, options: Options) -> Bracket:
         if options.relative is None:
             return options.tol
         f, g = annealing.potentials(state.rows, state.cols, reg)
-        entropic, known = (problem.a * f).sum() + (problem.b * g).sum(), best.upper.value < np.inf
+        entropic, known = (
+            (state.rows.weights * f).sum() + (state.cols.weights * g).sum(),
+            best.upper.value < np.inf,
+        )
         wanted = _wanted(problem, options, jnp.where(known, best.upper.value, entropic))
         return jnp.maximum(wanted, jnp.finfo(dtype).eps * ordinary)
 
@@ -105,7 +109,9 @@ def adaptive(problem: Problem, options: Options) -> Bracket:
         stalled |= reg < _SMALLEST_REG * accuracy
         status = status_if(control.total >= options.max_iter, Status.MAX_ITER, RUNNING)
         status = status_if(stalled, Status.PRECISION_LIMIT, status)
-        status = status_if(control.status == Status.INFEASIBLE, Status.INFEASIBLE, status)
+        infeasible = control.status == Status.INFEASIBLE
+        infeasible |= problem.mass is not None and is_stranded(problem, *state[:2])
+        status = status_if(infeasible, Status.INFEASIBLE, status)
 
         def certified() -> Bracket:
             lower = lower_bound(problem, kernels, state, reg, options.symmetric)
@@ -115,7 +121,7 @@ def adaptive(problem: Problem, options: Options) -> Bracket:
             verdict = _verdict(upper, lower, _wanted(problem, options, upper.value), status)
             if options.progress:
                 bounds = (x.value + problem.extent.reference for x in (lower, upper))
-                progress.bracket(*(problem.totals[0] * x for x in bounds))
+                progress.bracket(*(problem.moved * x for x in bounds))
             return Bracket(upper, lower, reg, control.total, verdict)
 
         due = (status != RUNNING) | is_due(reg, scale, accuracy)
@@ -172,6 +178,10 @@ def unless_equal(schedule: Any, problem: Problem, options: Options) -> Bracket:
     found = schedule(problem, dataclasses.replace(options, max_iter=max_iter))
     found = jax.tree.map(lambda x: jnp.where(equal, 0, x), found)  # which is also CONVERGED
     factors = found.upper.factors._replace(listed=(every, every, jnp.where(equal, held.a, 0)))
+    # The kernel then has no mass, but `Plan.extend` still needs its columns.
+    sharp = 2**16 / jnp.where(held.extent.span > 0, held.extent.span, 1)
+    right, bits = jnp.where(equal, held.b, factors.right), jnp.where(equal, sharp, factors.bits)
+    factors = factors._replace(right=right, bits=bits)
     return found._replace(upper=found.upper._replace(factors=factors))
 
 

@@ -40,7 +40,7 @@ def begun(problem: Problem, options: Options, stage: Stage, flat: Any, earlier: 
             reach = jnp.where(flat, problem.extent.span * bits, 1)
             rest = lax.clamp(-reach, potential - frame.astype(bits.dtype), reach)
             fresh = fresh._replace(frame=frame, scaling=lax.exp2(rest))
-        return fresh.tilted(weights, problem.softness(stage.reg))
+        return problem.tilted(k, fresh, stage.reg, may_reframe=True)
 
     rows, factor = side(0, problem.a), jnp.ones_like(bits) if start is None else start[2]
     dear = not problem.pattern.is_cheap and problem.extent.top > problem.costs[1] + stage.reg
@@ -52,6 +52,7 @@ def begun(problem: Problem, options: Options, stage: Stage, flat: Any, earlier: 
     control = Control.start(stage, factor, earlier=earlier, drifted=drifted, cancels=dear)
     cols = rows if options.symmetric else side(1, problem.b)
     leaps = is_sampled(*problem[:2]) and options.accelerate and not options.symmetric
+    leaps &= problem.mass is None
     return State(rows, cols, control, Guard.start(rows, cols, earlier > 0) if leaps else None)
 
 
@@ -86,13 +87,13 @@ def _repaired(
         move = jnp.where(~cut_off & ((gap < -24) | (gap > 48)), gap / (1 + options.symmetric), 0)
         frame, unknown = side.frame + move.astype(np.int32), jnp.ones_like(side.ratio)
         side = Side(frame, side.scaling, side.weights, unknown, cut_off)
-        return side.tilted((problem.a, problem.b)[k], problem.softness(stage.reg)), bound, logs
+        return problem.tilted(k, side, stage.reg, may_reframe=True), bound, logs
 
     rows, bound, logs = moved(0, rows, cols)
     cols = rows if options.symmetric else moved(1, cols, rows)[0]
     in_range = [everywhere(lax.abs(side.frame) <= _LARGEST_FRAME) for side in (rows, cols)]
     status = status_if(in_range[0] & in_range[1], RUNNING, Status.PRECISION_LIMIT)
-    if problem.rho is None:
+    if problem.rho is None and problem.mass is None:
         # These potentials are dual feasible, so no feasible plan costs less than their mean.
         dual = sum(
             jnp.where(side.weights > 0, side.weights * jnp.where(side.cut_off, np.inf, x), 0).sum()

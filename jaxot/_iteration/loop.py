@@ -35,20 +35,20 @@ def step(problem: Problem, options: Options, stage: Stage, K: Products, state: S
 
     Returns the new state, and the products that it took.
     """
-    (rows, cols, control, guard), softness = state, problem.softness(stage.reg)
+    (rows, cols, control, guard), reg = state, stage.reg
     omega, update = control.omega, functools.partial(unless_resting, control.running)
     if options.symmetric:
-        new = rows.halfway(omega).tilted(problem.a, softness)
+        new = problem.tilted(0, rows.halfway(omega), reg)
         products = [K.times(new.vector)]
         new = new.measured(products[0].positive(K.exact))
         rows = cols = update(new.lightened((new.weights * new.ratio).sum()), rows)
     else:
-        cols = update(cols.relaxed(omega).tilted(problem.b, softness), cols)
+        cols = update(problem.updated(1, cols, omega, reg), cols)
         products = [K.times(cols.vector)]
-        new = rows.measured(products[0].positive(K.exact))
-        rows = update(new.relaxed(omega).tilted(problem.a, softness), rows)
+        new = problem.measured(0, rows, products[0].positive(K.exact))
+        rows = update(problem.updated(0, new, omega, reg), rows)
         products.append(K.transposed_times(rows.vector))
-        cols = update(cols.measured(products[1].positive(K.exact)), cols)
+        cols = update(problem.measured(1, cols, products[1].positive(K.exact)), cols)
 
     drifted = cancels = jnp.array(False)
     for side, product in zip((rows, cols), products, strict=False):

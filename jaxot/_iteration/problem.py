@@ -15,6 +15,7 @@ from jaxot._base.batching import sharing_kernel
 from jaxot._base.records import record, static
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import substitute
+from jaxot._iteration.sides import Side
 from jaxot._kernel.kinds import batch_room, kernels_for
 from jaxot._kernel.separable import full_values
 from jaxot._kernel.values import FORBIDDEN_COST, Extent, Values, bits_per_unit
@@ -49,12 +50,13 @@ class Problem(NamedTuple):
     costs: Any  # of one of the kernel's `kinds`
     extent: Extent
     reg: jax.Array
-    rho: jax.Array | None
+    rho: jax.Array | None  # for each side. One that keeps its constraint has a huge number.
     a: jax.Array
     b: jax.Array
     totals: Pair  # of the caller's weights
     real: Pair | None  # false for the points that were added to round the sizes up
     fault: jax.Array
+    mass: Any = None  # that a partial problem moves
 
     @property
     def invalid(self) -> jax.Array:
@@ -71,8 +73,39 @@ class Problem(NamedTuple):
     def kernels(self) -> tuple[Any, Any]:
         return kernels_for(self.pattern, self.costs, self.extent.top)
 
-    def softness(self, reg: jax.Array) -> jax.Array | None:
-        return None if self.rho is None else reg / (self.rho + reg)
+    @property
+    def moved(self) -> jax.Array:
+        """The plan's mass, unless unbalanced."""
+        return self.totals[0] if self.mass is None else self.mass
+
+    def cap(self, k: int) -> jax.Array:
+        """In a partial plan of mass 1, the most that a point has for each unit of its weight."""
+        ratio = self.totals[k] / self.mass
+        return substitute(ratio, ratio < 1, 1)
+
+    def softness(self, k: int, reg: jax.Array) -> jax.Array | None:
+        return None if self.rho is None else reg / (self.rho[k] + reg)
+
+    def tilted(self, k: int, side: Side, reg: jax.Array, may_reframe: bool = False) -> Side:
+        """The rows (0) or the columns (1), with the weights that their potentials call for."""
+        weights = (self.a, self.b)[k]
+        if self.mass is not None:
+            return side.filled(weights, self.cap(k), may_reframe)
+        return side.tilted(weights, self.softness(k, reg))
+
+    def updated(self, k: int, side: Side, omega: jax.Array, reg: jax.Array) -> Side:
+        if self.mass is not None:
+            # An overshoot under the cap would move no mass, and only swing the point across it.
+            full = side.weights > 0.999 * self.cap(k) * (self.a, self.b)[k]
+            omega = jnp.where(full, omega, jnp.minimum(omega, 1))
+        return self.tilted(k, side.relaxed(omega), reg)
+
+    def measured(self, k: int, side: Side, product: jax.Array) -> Side:
+        side = side.measured(product)
+        if self.mass is None:
+            return side
+        held = side.is_held((self.a, self.b)[k])
+        return side._replace(ratio=jnp.where(held, jnp.maximum(side.ratio, 1), side.ratio))
 
     def scale(self, reg: jax.Array) -> Pair:
         """What turns the costs into energies."""

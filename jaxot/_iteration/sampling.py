@@ -105,10 +105,10 @@ def _proposal(
     return lax.scan(scale, start, (weights, rhos, boosts))[0][0][1]
 
 
-def _judged(state: State, last_error: jax.Array, softness: jax.Array | None) -> Any:
+def _judged(state: State, last_error: jax.Array, softness: list[Any]) -> Any:
     """Whether to undo the last leap, and how far to trust the next."""
     rows, cols, control, guard = state
-    rises = _rise(guard.rows, rows, softness), _rise(guard.cols, cols, softness)
+    rises = _rise(guard.rows, rows, softness[0]), _rise(guard.cols, cols, softness[1])
     rise, size = (x + y for x, y in zip(*rises, strict=True))
     noise, leapt = 4 * jnp.finfo(rise.dtype).eps * (1 + size), guard.error < np.inf
     # Near the solution rounding hides the objective, and the error decides.
@@ -131,7 +131,7 @@ def sampled_step(
     """A plain `step`. Then the columns leap, or go back if their last leap has not paid."""
     plain_options = dataclasses.replace(options, accelerate=False)
     state, products = step(problem, plain_options, stage, K.drawing(before.control.total), before)
-    (rows, cols, control, guard), softness = state, problem.softness(stage.reg)
+    (rows, cols, control, guard), softness = state, [problem.softness(k, stage.reg) for k in (0, 1)]
 
     undone, trust = _judged(state, before.control.error, softness)
 
@@ -148,7 +148,7 @@ def sampled_step(
 
     def moved(factor: jax.Array) -> Side:
         side = cols._replace(scaling=cols.scaling * factor, ratio=jnp.ones_like(factor))
-        return side.tilted(problem.b, softness)
+        return problem.tilted(1, side, stage.reg)
 
     back = shifted(guard.cols.scaling / cols.scaling, guard.cols.frame - cols.frame)
     leap = jnp.where(wanted, clamp(trust * beyond, -_LONGEST_LEAP, _LONGEST_LEAP), 0)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxot._base.powers import clamp
+from jaxot._iteration.filling import shares, water_level
 from jaxot._iteration.relaxation import relaxed_factor
 from jaxot._kernel.values import FORBIDDEN_ENERGY
 
@@ -86,3 +87,32 @@ class Side(NamedTuple):
         tilt -= (tilt + jnp.log2(weights)).max()
         tilted = weights * jnp.exp2(jnp.minimum(tilt, jnp.finfo(tilt.dtype).maxexp - 2))
         return self._replace(weights=tilted / tilted.sum())
+
+    def filled(self, weights: jax.Array, cap: jax.Array, may_reframe: bool) -> "Side":
+        """Reweight by `2 ** -bits`, but to no more than `cap` times the `weights`.
+
+        A partial iteration is a balanced one between such weights.
+        """
+        weights = jnp.where(self.cut_off, 0, weights)
+        # The heaviest point that was under its cap lies near the level, and so keeps its digits.
+        under = jnp.where(self.weights < 0.999 * cap * weights, self.weights, 0)
+        centre = jnp.argmax(under + weights * jnp.finfo(cap.dtype).eps ** 2)
+        bits = self._replace(frame=self.frame - self.frame[centre]).bits
+        guess = bits[centre] + jnp.log2(self.weights[centre] / weights[centre])
+        level = water_level(bits, weights, cap, guess)
+        # Far above the level a weight would underflow, and its point vanish from the products. Its
+        # `vector` does not depend on its potential there, so hold that down instead.
+        excess = jnp.where(weights > 0, jnp.maximum(bits - level - _depth(bits), 0), 0)
+        whole = lax.floor(excess) if may_reframe else jnp.zeros_like(excess)
+        scaling = self.scaling * jnp.exp2(-jnp.minimum(excess - whole, 100))
+        filled = weights * shares(level, bits - excess, cap)
+        frame = self.frame - whole.astype(self.frame.dtype)
+        return self._replace(frame=frame, scaling=scaling, weights=filled / filled.sum())
+
+    def is_held(self, weights: jax.Array) -> jax.Array:
+        """The points that `filled` holds down. Their true mass is below any rounding."""
+        return self.weights < 2.0 ** (1 - _depth(weights)) * weights
+
+
+def _depth(x: jax.Array) -> int:
+    return jnp.finfo(x.dtype).nmant + 10

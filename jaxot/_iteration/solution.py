@@ -1,6 +1,6 @@
 """From the loop's last state to a solution: its true error, its potentials and its status."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,12 @@ from jaxot._base.batching import loop, when
 from jaxot._base.status import Status, status_if
 from jaxot._iteration.annealing import potentials
 from jaxot._iteration.control import State
+from jaxot._iteration.filling import water_level
 from jaxot._iteration.problem import Options, Pair, Problem
 from jaxot._iteration.sides import Side
 from jaxot._kernel.full import Pairs
 from jaxot._kernel.kernel import Kernel
+from jaxot._kernel.values import bits_per_unit
 
 
 class Solution(NamedTuple):
@@ -26,6 +28,7 @@ class Solution(NamedTuple):
     error: jax.Array
     n_iter: jax.Array
     status: jax.Array
+    levels: Any = None  # of a partial problem: the potentials above which mass starts to stay
 
 
 def conclude(
@@ -75,7 +78,31 @@ def conclude(
     if problem.is_full:
         drowned |= _smeared_mass(problem, (rows, cols), found) > jnp.maximum(options.tol, 3e-3)
     status = status_if(drowned & (status == Status.CONVERGED), Status.PRECISION_LIMIT, status)
-    return Solution(rows, cols, found, error, control.total, status)
+    if problem.rho is None and problem.mass is None:
+        return Solution(rows, cols, found, error, control.total, status)
+    status = status_if(is_stranded(problem, rows, cols), Status.INFEASIBLE, status)
+    sides = enumerate(zip((rows, cols), found, strict=True))
+    levels = None if problem.mass is None else [level(problem, k, *own, reg) for k, own in sides]
+    return Solution(rows, cols, found, error, control.total, status, levels)
+
+
+def level(problem: Problem, k: int, side: Side, potential: jax.Array, reg: jax.Array) -> jax.Array:
+    """`water_level`, in cost units."""
+    weights, bits = jnp.where(side.cut_off, 0, (problem.a, problem.b)[k]), bits_per_unit(reg)
+    guess = (side.weights * potential).sum() * bits
+    return water_level(potential * bits, weights, problem.cap(k), guess) / bits
+
+
+def is_stranded(problem: Problem, *sides: Side) -> jax.Array:
+    """Whether mass that has to move has no partner."""
+    eps, found = jnp.finfo(problem.reg.dtype).eps, jnp.array(False)
+    for k, (weights, side) in enumerate(zip((problem.a, problem.b), sides, strict=True)):
+        alone = jnp.where(side.cut_off, weights, 0).sum()
+        if problem.rho is None:
+            found |= problem.cap(k) * (1 - alone) < 1 - 16 * eps
+        else:
+            found |= (alone > 0) & (problem.rho[k] * eps**2 > problem.reg / 2)
+    return found
 
 
 def _smeared_mass(problem: Problem, sides: tuple[Side, Side], found: Pair) -> jax.Array:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxot._base.powers import accurate_sum
 from jaxot._base.records import storable
 from jaxot._base.tangents import divide
+from jaxot._kernel.kernel import Frames
+from jaxot._kernel.kinds import kernels_for
 from jaxot._kernel.product import cost_product, entry, product
-from jaxot._kernel.values import Values
+from jaxot._kernel.values import FORBIDDEN_ENERGY, Values
 from jaxot._layouts.layout import Operands
 
 _NOISE_ULPS = 32
@@ -20,22 +22,27 @@ _NOISE_ULPS = 32
 class Factors(NamedTuple):
     """`diag(left) @ kernel @ diag(right) + sum(outer(p, q) for p, q in extra)`, given a cost.
 
-    To that it adds any `listed` entries: rows, columns and masses. With no frames it has no kernel.
+    To that it adds any `listed` entries: rows, columns and masses, with padding out of range.
     """
 
-    frames: Any
+    frames: Frames
     reference: jax.Array
     bits: jax.Array
     left: jax.Array
     right: jax.Array
     extra: tuple[tuple[jax.Array, jax.Array], ...] = ()
     listed: Any = None
+    dormant: Any = None  # `()` if the kernel is no part of the plan, and only serves to extend it
+
+    @property
+    def has_kernel(self) -> bool:
+        return self.dormant is None
 
     @property
     def T(self) -> "Factors":
-        frames, *extra = (pair and pair[::-1] for pair in (self.frames, *self.extra))
+        frames, *extra = (pair[::-1] for pair in (self.frames, *self.extra))
         listed = self.listed and (self.listed[1], self.listed[0], self.listed[2])
-        return Factors(frames, *self[1:3], self.right, self.left, tuple(extra), listed)
+        return Factors(frames, *self[1:3], self.right, self.left, tuple(extra), listed, self[7])
 
     def by_side(self, rows: Callable[..., Any], cols: Callable[..., Any]) -> "Factors":
         """With `rows` applied to each vector over the rows, and `cols` to the others.
@@ -53,7 +60,7 @@ class Factors(NamedTuple):
                 _at(x, i) if jnp.ndim(x) else x for x, i in zip((rows, cols), listed, strict=False)
             )
             listed = *listed[:2], listed[2] * p * q
-        return Factors(*self[:3], rows * self.left, cols * self.right, extra, listed)
+        return Factors(*self[:3], rows * self.left, cols * self.right, extra, listed, self[7])
 
 
 def _at(x: Any, index: jax.Array) -> jax.Array:
@@ -77,7 +84,7 @@ class Coupling(NamedTuple):
         return self.costs.energies(self.factors.reference, self.factors.bits)
 
     def kernel_product(self, x: jax.Array, multipliers: Any = None) -> jax.Array:
-        if self.factors.frames is None:
+        if not self.factors.has_kernel:
             return jnp.zeros_like(self.factors.left)
         if isinstance(self.costs, Values):
             return product(self.pattern, self.energies, self.factors.frames, x, multipliers)
@@ -111,13 +118,41 @@ class Coupling(NamedTuple):
     def transport_cost(self) -> jax.Array:
         return self.inner(self.costs.finite())
 
+    def background_sums(self) -> jax.Array:
+        stored, background = self.costs
+        mass = self.row_costs(Values(jnp.zeros_like(stored), jnp.ones_like(background)))
+        return _not_negative(mass)
+
     def background_mass(self) -> jax.Array:
         stored, background = self.costs
-        mass = self.inner(Values(jnp.zeros_like(stored), jnp.ones_like(background)))
-        return mass + jax.lax.stop_gradient(jnp.maximum(-mass, 0))  # rounding may dip below 0
+        return _not_negative(self.inner(Values(jnp.zeros_like(stored), jnp.ones_like(background))))
+
+    def means(self, y: jax.Array) -> jax.Array:
+        """Each row's mean of the rows of `y`. One with no mass has its kernel's, or the plain mean."""
+        left, tiny = self.factors.left, jnp.finfo(y.dtype).tiny
+        others = self._replace(factors=self.factors._replace(dormant=())).row_sums()
+        left = jnp.where((left < tiny**0.5) & (others == 0), 1, left)
+        plan = self._replace(factors=self.factors._replace(left=left))
+        sums = jax.vmap(plan.apply, 1, 1)(jnp.hstack([y, jnp.ones_like(y[:, :1])]))
+        empty = ~(sums[:, -1:] >= tiny)
+        means = divide(sums[:, :-1], jnp.where(empty, 1, sums[:, -1:]))
+        return jnp.where(empty, y.mean(0, keepdims=True), means)
+
+    def with_rows(self, a: jax.Array, top: jax.Array) -> tuple[Factors, jax.Array]:
+        """This cost's rows, scaled onto `a` against the factors' columns. And if any cannot be."""
+        (_, frame), reference, bits, _, right, *_ = self.factors
+        held = jax.lax.stop_gradient((self.costs, reference, bits, right))
+        kernel = kernels_for(self.pattern, held[0], top)[0].in_bits(*held[1:3])
+        bound = kernel.c_transform(frame.astype(a.dtype) + jnp.log2(held[3]))
+        cut_off = bound > FORBIDDEN_ENERGY / 2
+        frames = jnp.where(cut_off, 0, bound).astype(frame.dtype), frame
+        factors = Factors(frames, reference, bits, jnp.ones_like(a), right)
+        sums = self._replace(factors=factors).row_sums()
+        lost = cut_off | ~(sums > 0)
+        return factors._replace(left=divide(a, jnp.where(lost, 1, sums))), (lost & (a > 0)).any()
 
     def entries(self) -> jax.Array:
-        frames, _, _, left, right, extra, listed = self.factors
+        frames, _, _, left, right, extra, listed, _ = self.factors
         pattern, energies = self.pattern.listed(), self.energies.stored
         energies = self.pattern.entries(energies) if self.pattern.is_stencil else energies
         scaled = pattern.per_value(entry, energies, Operands((frames[0], left), (frames[1], right)))
@@ -130,9 +165,9 @@ class Coupling(NamedTuple):
         return scaled
 
     def dense(self) -> jax.Array:
-        left, _, extra, listed = self.factors[3:]
+        left, _, extra, listed = self.factors[3:7]
         matrix = jnp.zeros(self.pattern.shape, left.dtype)
-        matrix = matrix if self.factors.frames is None else self._dense_kernel()
+        matrix = self._dense_kernel() if self.factors.has_kernel else matrix
         matrix += sum(p[:, None] * q[None] for p, q in extra)
         return matrix if listed is None else matrix.at[listed[:2]].add(listed[2], mode="drop")
 
@@ -165,6 +200,10 @@ class Coupling(NamedTuple):
         term: Any = tuple(jnp.where(negligible, 0, divide(x, root)) for x in (p, q))
         factors = shrunk.factors._replace(extra=(*shrunk.factors.extra, term))
         return shrunk._replace(factors=factors), tuple(jnp.where(negligible, x, 0) for x in (p, q))
+
+
+def _not_negative(mass: jax.Array) -> jax.Array:
+    return mass + jax.lax.stop_gradient(jnp.maximum(-mass, 0))  # rounding may dip below 0
 
 
 def _shrinkage(marginal: jax.Array, target: jax.Array) -> jax.Array:

@@ -31,13 +31,13 @@ def _dot(x: jax.Array, y: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _gibbs(energies: jax.Array, row: jax.Array, col: jax.Array) -> jax.Array:
+def kernel_block(energies: jax.Array, row: jax.Array, col: jax.Array) -> jax.Array:
     frames = (row[:, None] + col[None]).astype(energies.dtype)
     return lax.exp2(lax.min(frames - energies, np.asarray(_LARGEST_BITS, energies.dtype)))
 
 
 # The derivatives of the limits would be arrays of their own, and take most of a gradient's time.
-_gibbs.defjvps(lambda d, kernel, *_: kernel * (-math.log(2) * d), None, None)
+kernel_block.defjvps(lambda d, kernel, *_: kernel * (-math.log(2) * d), None, None)
 
 
 @jax.custom_jvp
@@ -124,7 +124,7 @@ class Pairs:
         """`(factors * 2 ** (F + G - self)) @ x`, differentiable in all but the frames."""
 
         def reduce(energies: jax.Array, frame: jax.Array, rows: Any) -> jax.Array:
-            kernel = _gibbs(energies, frame, frames[1])
+            kernel = kernel_block(energies, frame, frames[1])
             return _dot(kernel if factors is None else kernel * factors.block(rows), x)
 
         factors = factors and factors.oriented(pattern)
@@ -178,7 +178,7 @@ class FullKernel:
         def reduce(energies: jax.Array, frame: jax.Array, row: jax.Array) -> Any:
             if energies.shape[1] < size:  # a matrix; fused, its padding would be slow
                 energies = lax.optimization_barrier(jnp.pad(energies, [(0, 0), (0, size - m)]))
-            return draws.draw(_gibbs(energies, frame, col) * x[None], row, seed)
+            return draws.draw(kernel_block(energies, frame, col) * x[None], row, seed)
 
         total, cols, shares = values.by_rows(
             self.pattern, reduce, frames[0], lax.iota(np.uint32, n), headroom=1
@@ -191,7 +191,7 @@ class FullKernel:
         rows, cols = (kernel.in_bits(*scale) for kernel in (self, other))
         if is_stored(self.pattern):
             K = rows.values.by_rows(
-                self.pattern, lambda *x: _gibbs(*x, frames[1]), frames[0], headroom=1
+                self.pattern, lambda *x: kernel_block(*x, frames[1]), frames[0], headroom=1
             )
             times = (lambda x: Product(_dot(K, x), None)), (lambda x: Product(_dot(x, K), None))
             return use(Products(*times, np.False_, False))

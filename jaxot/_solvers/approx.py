@@ -22,7 +22,7 @@ from jaxot._base.tangents import (
     void,
     without_derivative,
 )
-from jaxot._iteration.bounds import Lower, Upper
+from jaxot._iteration.bounds import Lower, Upper, dual_terms
 from jaxot._iteration.driver import SCHEDULES, Bracket, unless_equal
 from jaxot._iteration.problem import Options, Problem
 from jaxot._kernel.coupling import Coupling
@@ -43,7 +43,8 @@ class ApproxResult(Outcome):
 
     Attributes:
         value: The cost of `plan`, rounded up.
-        lower_bound: `a @ f + b @ g`, rounded down.
+        lower_bound: `a @ f + b @ g`, rounded down. With `mass`, each side's mass that stays is
+            taken off, at that side's highest potential.
         plan: A plan with marginals `a` and `b`.
         f: Row potentials with `f[i] + g[j] <= C[i, j]`.
         g: Column potentials.
@@ -69,6 +70,7 @@ def approx_ot(
     *,
     accuracy: ArrayLike | None = None,
     relative_accuracy: ArrayLike | None = None,
+    mass: ArrayLike | None = None,
     schedule: Literal["adaptive", "paper"] = "adaptive",
     max_iter: ArrayLike = 100_000,
     accelerate: bool = True,
@@ -89,6 +91,7 @@ def approx_ot(
         accuracy: The widest bracket to accept, in the units of `value`.
         relative_accuracy: The same, as a share of `abs(value)`. Give either, or both to stop at
             the wider. With this one, equal inputs on a distance give exactly 0.
+        mass: As in `sinkhorn`. It takes passes over all pairs on any full cost.
         schedule: `"adaptive"` lowers reg until the bounds meet. `"paper"` takes the paper's reg,
             tolerance and smoothed marginals, which are safe for the worst case and slower. It
             needs `accuracy`.
@@ -111,7 +114,9 @@ def approx_ot(
         >>> print(f"{res.lower_bound:.2f} {res.value:.2f}")
         1.20 1.20
     """
-    inputs = Inputs.check(cost, a, b, normalize=normalize)
+    if mass is not None and schedule == "paper":
+        raise ValueError("The paper's schedule moves all the mass. Use schedule='adaptive'.")
+    inputs = Inputs.check(cost, a, b, normalize=normalize, mass=mass)
     options = inputs.options(accuracy, max_iter, accelerate, progress, relative=relative_accuracy)
     return _run("approx_ot", _known(schedule, accuracy), throw, inputs, options)
 
@@ -164,7 +169,7 @@ def _run(name: str, schedule: str, throw: Any, inputs: Inputs, options: Options)
 def _with_gradient(_: None, inputs: Inputs, found: ApproxResult) -> ApproxResult:
     """A result from the host, with the derivatives that the compiled solver would give it."""
     problem = inputs.admit(accurate_sum)
-    mass, (i, j, moved) = lax.stop_gradient(problem.totals[0]), found.plan._factors.listed
+    mass, (i, j, moved) = lax.stop_gradient(problem.moved), found.plan._factors.listed
     upper = Upper(found.value / mass, found.plan._factors._replace(listed=(i, j, moved / mass)))
     lower = Lower(found.lower_bound / mass, found.f, found.g, 0 * mass)
     bracket = Bracket(upper, lower, found.reg, found.n_iter, found.status)
@@ -180,7 +185,7 @@ def _approx_ot(schedule: str, inputs: Inputs, options: Options) -> tuple[ApproxR
     problem, options = admit_options(inputs.admit(accurate_sum), options)
     forbids = problem.extent.forbids & (schedule == "paper")
     asymmetric = options.symmetric and is_asymmetric(problem)
-    mass, relative = problem.totals[0], options.relative
+    mass, relative = problem.moved, options.relative
     widest = options.tol if relative is None or schedule == "paper" else relative
     valid = (
         (widest > 0)
@@ -199,7 +204,7 @@ def _approx_ot(schedule: str, inputs: Inputs, options: Options) -> tuple[ApproxR
 
 
 def _result(inputs: Inputs, problem: Problem, bracket: Bracket, symmetric: bool) -> ApproxResult:
-    mass, invalid, link = problem.totals[0], problem.invalid, dependence(inputs, inputs.dtype)
+    mass, invalid, link = problem.moved, problem.invalid, dependence(inputs, inputs.dtype)
     base = problem.extent.reference + _subgradient(problem, bracket)
     value, lower_bound = (mass * (x.value + base) for x in (bracket.upper, bracket.lower))
     factors = bracket.upper.factors.scaled(jnp.sqrt(mass), jnp.sqrt(mass))
@@ -223,7 +228,7 @@ def _lagrangian(moved: Any, held: tuple[Problem, Bracket], zero: jax.Array) -> j
     primal = Coupling(problem.pattern, problem.costs, upper.factors).inner(at.costs.finite())
     # The bracket does not move with the problem, so this has no derivative of its own.
     one = without_derivative(1 + zero, dependence(held[0], zero.dtype))
-    return one * (primal + (at.a * lower.f).sum() + (at.b * lower.g).sum())
+    return one * (primal + dual_terms(at, lower.f, lower.g).sum())
 
 
 @differentiated_as(_lagrangian, 0)

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from jaxot._base import checks, progress
 from jaxot._iteration.problem import Options
 from jaxot._kernel.coupling import Factors
-from jaxot._multiscale.certificate import certify
+from jaxot._multiscale.certificate import Certificate, certify
 from jaxot._multiscale.metric import Metric
 from jaxot._solvers.inputs import Inputs
 from jaxot.costs._full import FullCost
@@ -20,7 +21,10 @@ from jaxot.costs._rules import Distance
 def known(inputs: Inputs, options: Options) -> tuple[Inputs, Options] | None:
     """Both on the host, if they are valid and the cost is a convex distance in few dimensions."""
     cost = inputs.cost
-    if not (isinstance(cost, FullCost) and isinstance(cost._values.rule, Distance)):
+    if (
+        not (isinstance(cost, FullCost) and isinstance(cost._values.rule, Distance))
+        or inputs.mass is not None
+    ):
         return None
     if cost._values.rule.p < 1 or cost._values.x.shape[1] > 3 or cost._pattern.sharding:
         return None
@@ -76,19 +80,30 @@ def coarse_to_fine(inputs: Inputs, options: Options) -> dict[str, Any]:
         show(found.n_iter, cost.shape, found.value, found.lower_bound)
         progress.close(found.n_iter)
 
-    # Few lengths mean few programs for the plan's methods.
-    i, j, moved = found.plan
-    size = min(k << (-(-max(len(i), 1024) // k) - 1).bit_length() for k in (2, 3))
-    listed: Any = tuple(
-        np.pad(x.astype(kind), (0, size - len(x)))
-        for x, kind in ((i, np.int32), (j, np.int32), (mass * moved, dtype))
-    )
-    zeros: Any = [np.zeros(shape, dtype) for shape in ((), (), *cost.shape)]
-    factors, number = (
-        Factors(None, *zeros)._replace(listed=listed),
-        functools.partial(checks.cast, dtype=dtype),
-    )
+    factors = _factors(found, mass, weights, metric.price(np.ptp(np.hstack(points)) ** 2), dtype)
+    number = functools.partial(checks.cast, dtype=dtype)
     value, lower_bound, reg = map(number, (mass * found.value, mass * found.lower_bound, found.reg))
     numbers = {"value": value, "lower_bound": lower_bound, "f": found.f, "g": found.g, "reg": reg}
     counts = {"n_iter": np.int32(found.n_iter), "status": np.int32(found.status)}
     return checks.to_device({**numbers, **counts, "plan": factors})
+
+
+def _factors(
+    found: Certificate, mass: float, weights: Any, span: float, dtype: np.dtype
+) -> Factors:
+    shape, (i, j, moved) = (len(found.f), len(found.g)), found.plan
+    plan = scipy.sparse.csr_array((mass * moved, (i, j)), shape).tocoo()  # each pair once
+    # Few lengths mean few programs for the plan's methods.
+    size = min(k << (-(-max(plan.nnz, 1024) // k) - 1).bit_length() for k in (2, 3))
+    parts = zip((*plan.coords, plan.data), (np.int32, np.int32, dtype), (*shape, 0), strict=True)
+    listed = tuple(
+        np.pad(x.astype(kind), (0, size - len(x)), constant_values=fill) for x, kind, fill in parts
+    )
+    # The kernel of the potentials, as sharp as the dtype can hold them.
+    largest = max(float(np.abs(x).max()) for x in (found.f, found.g)) or span or 1
+    bits = np.log2(np.e) / max(found.reg, largest / 2**20)
+    logs = [bits * x.astype(float) for x in (found.f, found.g)]
+    frames: Any = tuple(np.rint(x).astype(np.int32) for x in logs)
+    scalings = (np.sqrt(w) * np.exp2(x - np.rint(x)) for x, w in zip(logs, weights, strict=True))
+    numbers: Any = [np.asarray(x, dtype) for x in (0, bits, *scalings)]
+    return Factors(frames, *numbers)._replace(listed=listed, dormant=())

@@ -16,7 +16,7 @@ from jaxot._derivatives import implicit, totals
 from jaxot._iteration.loop import solve
 from jaxot._iteration.problem import Options, Problem, everywhere, open_cost
 from jaxot._solvers.comparing import have_equal_costs, is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_square
+from jaxot._solvers.inputs import Inputs, admit_options, check_one_penalty, check_square
 from jaxot._solvers.launch import final_status, launch, refuse_if
 from jaxot.costs._cost import Cost, check_cost
 from jaxot.costs._full import FullCost
@@ -82,6 +82,7 @@ def sinkhorn_divergence(
         >>> print(jaxot.sinkhorn_divergence(cost, a, a, reg=0.2).value)
         0.0
     """
+    check_one_penalty(unbalanced, "sinkhorn_divergence")
     inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize)
     more = {"linear_max_iter": linear_max_iter, "init": init}
     options = inputs.options(tol, max_iter, accelerate, progress, **more)

@@ -2,23 +2,28 @@
 
 import dataclasses
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.programs import plan_jit
 from jaxot._base.records import Stored, record, static
-from jaxot._base.tangents import substitute, void
+from jaxot._base.tangents import dependence, substitute, void, without_derivative
 from jaxot._iteration.problem import open_cost
+from jaxot._kernel import largest, parts, sample
 from jaxot._kernel.coupling import Coupling, Factors
+from jaxot._kernel.full import Pairs
 from jaxot._solvers.inputs import Inputs
 from jaxot._solvers.launch import refuse_if
-from jaxot.costs._cost import Cost
+from jaxot.costs._cost import Cost, check_cost
 from jaxot.costs._full import FullCost
 
 _FORBIDDEN = (
@@ -31,9 +36,9 @@ _FORBIDDEN = (
 class Plan(Stored):
     """An n x m transport plan that is applied without being formed.
 
-    `plan @ x` takes `x` of shape `(m,)` or `(m, d)`. That and every member but `todense` cost
-    O(nse + n + m), or on a full cost a pass over it in bounded memory. Plans come from the solvers
-    and `round_plan`; use a batch of them in `jax.vmap`.
+    `plan @ x` takes `x` of shape `(m,)` or `(m, d)`, and `x @ plan` takes `(n,)` or `(d, n)`. Those
+    and every member but `todense` take memory O(nse + n + m), and on a full cost a pass or two over
+    it. Plans come from the solvers and `round_plan`; use a batch of them in `jax.vmap`.
 
     Examples:
         >>> import jaxot, numpy as np
@@ -46,6 +51,8 @@ class Plan(Stored):
     _cost: Cost
     _factors: Factors
     _symmetric: bool = static()
+
+    __array_priority__ = 1000  # so that NumPy leaves `x @ plan` to the plan
 
     @classmethod
     def _detached(cls, factors: Factors, symmetric: bool) -> "Plan":
@@ -68,12 +75,24 @@ class Plan(Stored):
         """The transposed plan."""
         return Plan(self._cost.T, self._factors.T, self._symmetric)
 
-    def _evaluate(self, method: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    def _single(self) -> "Plan":
         if self._factors.left.ndim != 1:
             raise ValueError(
                 "This is a batch of plans. Use it inside jax.vmap: jax.vmap(lambda p: ...)(plan)."
             )
-        return _evaluate(method, self._cost._proven(), self._factors, *arguments)
+        return self
+
+    def _evaluate(self, method: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+        return _evaluate(method, self._cost._proven(), self._single()._factors, *arguments)
+
+    def _by_pair(self, method: Callable[..., Any], sizes: Any, *arguments: Any) -> Any:
+        return _by_pair((method, sizes), self._cost._proven(), self._single()._factors, *arguments)
+
+    def _per_column(self, name: str, x: Any) -> Any:
+        x, m = checks.real_array(name, x), self.shape[1]
+        if x.ndim not in (1, 2) or len(x) != m:
+            raise ValueError(f"{name} has shape {x.shape}, but the plan needs ({m},) or ({m}, d).")
+        return x
 
     def _sparse(self, member: str) -> "Plan":
         if isinstance(self._cost, FullCost):
@@ -84,13 +103,99 @@ class Plan(Stored):
         return self
 
     def __matmul__(self, x: ArrayLike) -> jax.Array:
-        x = checks.real_array("x", x)
-        if x.ndim not in (1, 2) or len(x) != self.shape[1]:
-            raise ValueError(
-                f"x has shape {x.shape}, "
-                f"but the plan needs ({self.shape[1]},) or ({self.shape[1]}, d)."
+        return self._evaluate(_apply, self._per_column("x", x))
+
+    def __rmatmul__(self, x: ArrayLike) -> jax.Array:
+        x, n = checks.real_array("x", x), self.shape[0]
+        if x.ndim not in (1, 2) or x.shape[-1] != n:
+            raise ValueError(f"x has shape {x.shape}, but x @ plan needs ({n},) or (d, {n}).")
+        return (self.T @ x.T).T
+
+    def project(self, y: ArrayLike) -> jax.Array:
+        """Each row's mean of `y`, which is `(m,)` or `(m, d)`: the barycentric map.
+
+        A row without weight gets the mean that it would have with a little. In a plan from coarse
+        to fine, or if all its partners are forbidden, it gets the plain mean of `y`.
+
+        Examples:
+            >>> import jaxot, numpy as np
+            >>> y = np.array([10.0, 20.0])
+            >>> print(jaxot.sinkhorn(jaxot.costs.points(y - 1, y), reg=1).plan.project(y))
+            [10. 20.]
+        """
+        return self._evaluate(_project, self._per_column("y", y))
+
+    def top_k(self, k: int) -> tuple[jax.Array, jax.Array]:
+        """The masses and the columns of each row's `k` largest entries, falling. Each is `(n, k)`.
+
+        The masses have no derivative: one through them is NaN.
+        """
+        if (k := checks.count("k", k, least=1)) > self.shape[1]:
+            raise ValueError(f"k is {k}, but the plan has only {self.shape[1]} columns.")
+        return self._by_pair(largest.top_of_rows, (k,))
+
+    def sample(self, key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+        """The rows and the columns of `count` independent draws, in proportion to the mass.
+
+        A plan with no mass, or the NaN plan of an invalid problem, gives -1.
+        """
+        if not isinstance(key, jax.Array | np.ndarray):
+            raise TypeError(f"key must be a jax.random.key(seed), but is {key!r}.")
+        return self._by_pair(_draw, (checks.count("count", count, least=1),), key)
+
+    def to_scipy(self, threshold: float, *, max_entries: int = 2**26) -> scipy.sparse.csr_array:
+        """Every entry of at least this mass, but no zeros. It needs a concrete plan.
+
+        Raises:
+            ValueError: If more than `max_entries` are that large.
+        """
+        if checks.is_traced(self, threshold):
+            raise TypeError("to_scipy needs a concrete plan. Under jit or grad, use top_k.")
+        dtype, found, total = self._factors.left.dtype, [], 0
+        threshold = float(checks.positive("threshold", threshold, np.dtype(float), or_zero=True))
+        if np.isnan(np.asarray(self._single()._factors.left)[0]):
+            raise ValueError("This plan is NaN, as its problem was invalid. Read the status.")
+        for block in self._blocks_above(max(threshold, float(np.finfo(dtype).tiny))):
+            found.append(block)
+            if (total := total + len(block[0])) > max_entries:
+                raise ValueError(
+                    f"More than max_entries = {max_entries:,} entries have a mass of at least "
+                    f"{threshold:g}. Raise the threshold or max_entries, or use top_k."
+                )
+        i, j, mass = map(np.concatenate, zip(*found, strict=True))
+        return scipy.sparse.csr_array((mass, (i, j)), self.shape)
+
+    def _blocks_above(self, threshold: float) -> Iterator[tuple[np.ndarray, ...]]:
+        n, m = self.shape
+        if not (isinstance(self._cost, FullCost) and self._factors.has_kernel):
+            yield from largest.above(
+                jax.device_get(self._by_pair(parts.parts, ())), (n, m), threshold
             )
-        return self._evaluate(_apply, x)
+            return
+        height = min(max(2**22 // m, 1), n)
+        for start in range(0, n, height):
+            block = np.asarray(self._by_pair(_rows, (height,), np.int32(start)))[: n - start]
+            i, j = np.nonzero(block >= np.float64(threshold))
+            yield start + i, j, block[i, j]
+
+    def extend(self, new_cost: Cost, a: ArrayLike | None = None) -> "Plan":
+        """The plan from new rows to the same columns, with the columns' potentials held fixed.
+
+        `new_cost` is from the new points to the old columns. The rows sum to `a`, which is uniform
+        of total 1 by default. What rounding added is left out. With `project`, it maps new points.
+        """
+        check_cost("new_cost", new_cost)
+        _check_columns(self._cost, new_cost)
+        domain = new_cost._pattern.domains[0]
+        a = a if a is None else checks.weights("a", a, domain, may_be_empty=True)
+        factors, lost = _extend(None, new_cost._proven(), self._single()._factors, a)
+        refuse_if(lost, new_cost, "new_cost forbids every column that has mass to one of its rows.")
+        return Plan(new_cost, factors, False)
+
+    def background_marginals(self) -> tuple[jax.Array, jax.Array]:
+        """Each row's and each column's mass on the pairs that are not stored."""
+        plan = self._sparse("background_marginals")
+        return plan._evaluate(Coupling.background_sums), plan.T._evaluate(Coupling.background_sums)
 
     def marginals(self) -> tuple[jax.Array, jax.Array]:
         """The row sums and the column sums."""
@@ -127,6 +232,69 @@ def _evaluate(
     factors, invalid = _harmless(factors)
     coupling = Coupling(*open_cost(cost, factors.left.dtype)[:2], factors)
     return void(method(coupling, *arguments), invalid)
+
+
+@plan_jit
+def _by_pair(static: Any, cost: Cost, factors: Factors, *arguments: Any) -> Any:
+    """A method that visits single pairs. Its masses are NaN, and its indices -1, if the plan is."""
+    (method, sizes), link = static, dependence((cost, factors), factors.left.dtype)
+    cost, (factors, invalid) = lax.stop_gradient((cost, _harmless(factors)))
+    pattern, costs, *_ = open_cost(cost, factors.left.dtype)
+    if isinstance(cost, FullCost):  # a grid's pairs too, which its products never visit
+        costs = Pairs(cost._formula(factors.left.dtype)[0])
+
+    def marked(x: jax.Array) -> jax.Array:
+        if checks.is_float(x):
+            return without_derivative(jnp.where(invalid, jnp.nan, x), link)
+        return jnp.where(invalid, -1, x)
+
+    return jax.tree.map(marked, method(Coupling(pattern, costs, factors), *arguments, *sizes))
+
+
+def _draw(plan: Coupling, key: jax.Array, count: int) -> Any:
+    factors = plan.factors
+    masses = [factors.left] * factors.has_kernel + [p for p, _ in factors.extra]
+    empty = sum(x.sum() for x in [*masses, *(factors.listed or ())[2:]]) == 0
+    return tuple(jnp.where(empty, -1, x) for x in sample.pairs(plan, key, count))
+
+
+def _rows(plan: Coupling, start: jax.Array, height: int) -> jax.Array:
+    return parts.dense_rows(plan)(start + lax.iota(np.int32, height))
+
+
+def _project(coupling: Coupling, y: jax.Array) -> jax.Array:
+    means = coupling.means(y.astype(coupling.factors.left.dtype).reshape(len(y), -1))
+    return means.reshape(-1, *y.shape[1:]).astype(checks.working_dtype(y, means))
+
+
+@plan_jit
+def _extend(_: None, cost: Cost, factors: Factors, a: Any) -> tuple[Factors, jax.Array]:
+    (factors, invalid), dtype, n = _harmless(factors), factors.left.dtype, cost.shape[0]
+    pattern, costs, extent, fault = open_cost(cost, dtype)
+    a = jnp.full(n, 1 / n, dtype) if a is None else a.astype(dtype).ravel()
+    invalid |= (fault != 0) | ~((a >= 0) & (a < np.inf)).all()
+    factors, lost = Coupling(pattern, costs, factors).with_rows(
+        substitute(a, invalid, 0), extent.top
+    )
+    return factors._replace(left=void(factors.left, invalid | lost)), lost
+
+
+def _check_columns(old: Cost, new: Cost) -> None:
+    remedy = "Build it from the new points to the plan's columns, in that order."
+    if new.shape[1] != old.shape[1]:
+        raise ValueError(f"new_cost has {new.shape[1]} columns, not {old.shape[1]}. {remedy}")
+    if not (isinstance(old, FullCost) and isinstance(new, FullCost)):
+        return
+    if type(old._values.rule) is not type(new._values.rule) or old._pattern.grid:
+        return
+    given = (cost._values.x if cost._pattern.transposed else cost._values.y for cost in (old, new))
+    ours, theirs = map(checks.on_host, given)
+    if old._values.y is None or new._pattern.grid or ours is None or theirs is None:
+        return
+    # A builder may have moved the origin.
+    ours, theirs = (x.astype(float) - x[:1] for x in (ours, theirs))
+    if ours.shape != theirs.shape or np.abs(ours - theirs).max() > 1e-2 * np.abs(ours).max():
+        raise ValueError(f"new_cost has other points for its columns than the plan has. {remedy}")
 
 
 def _harmless(factors: Factors) -> tuple[Factors, jax.Array]:

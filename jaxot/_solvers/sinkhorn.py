@@ -15,7 +15,7 @@ from jaxot._derivatives import implicit, totals
 from jaxot._iteration.loop import solve
 from jaxot._iteration.problem import Options
 from jaxot._solvers.comparing import is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_square
+from jaxot._solvers.inputs import Inputs, admit_options, check_one_penalty, check_square
 from jaxot._solvers.launch import final_status, launch
 from jaxot._solvers.plan import Plan
 from jaxot.costs._cost import Cost
@@ -31,6 +31,7 @@ class SinkhornResult(Outcome):
         transport_cost: `<P, C>`.
         f: The row potentials: `P[i, j] = a[i] * b[j] * exp((f[i] + g[j] - C[i, j]) / reg)`.
         g: The column potentials. In a balanced problem, `b @ g == 0`, or `g == f` if symmetric.
+            In a partial one, `g` is 0 wherever mass stays, and below 0 elsewhere.
         plan: `P`.
         error: The L1 error of both marginals of `plan`, over its mass.
         n_iter: The pairs of kernel products taken, warm-up included.
@@ -53,7 +54,8 @@ def sinkhorn(
     b: ArrayLike | None = None,
     *,
     reg: ArrayLike,
-    unbalanced: ArrayLike | None = None,
+    unbalanced: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    mass: ArrayLike | None = None,
     tol: ArrayLike = 1e-3,
     max_iter: ArrayLike = 10_000,
     init: tuple[ArrayLike, ArrayLike] | None = None,
@@ -68,11 +70,13 @@ def sinkhorn(
     Args:
         cost: An n x m cost.
         a: The n row weights, or None for uniform weights of total 1.
-        b: The m column weights. Unless unbalanced, they are rescaled to the total of `a`, from
-            which theirs may differ by a relative 1e-4.
+        b: The m column weights. Unless unbalanced or partial, they are rescaled to the total of
+            `a`, from which theirs may differ by a relative 1e-4.
         reg: The entropic weight, in cost units.
         unbalanced: A penalty rho, in cost units, that replaces the constraints with
-            `rho * KL(P 1 | a) + rho * KL(P.T 1 | b)`.
+            `rho * KL(P 1 | a) + rho * KL(P.T 1 | b)`. A pair gives each side its own, and `inf`
+            there keeps that side's constraint.
+        mass: Move only this much, with `P 1 <= a` and `P.T 1 <= b`. The totals may then differ.
         tol: The `error` to reach.
         max_iter: The most iterations to take.
         init: Potentials `(f, g)` to start from. No gradient flows into them.
@@ -94,7 +98,7 @@ def sinkhorn(
         >>> print(f"{sol.value:.4f} {sol.transport_cost:.4f} {sol.converged}")
         0.9809 0.8342 True
     """
-    inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize)
+    inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize, mass)
     more = {"linear_max_iter": linear_max_iter, "init": init}
     options = inputs.options(tol, max_iter, accelerate, progress, **more)
     return launch("sinkhorn", _sinkhorn, None, throw, inputs, options)
@@ -127,6 +131,7 @@ def sinkhorn_symmetric(
         True
     """
     check_square(cost, "Use sinkhorn.")
+    check_one_penalty(unbalanced, "sinkhorn_symmetric")
     pair = init if init is None or isinstance(init, tuple | list) else (init, init)
     inputs = Inputs.check(cost, a, a, reg, unbalanced, normalize)
     more = {"linear_max_iter": linear_max_iter, "init": pair, "symmetric": True}

@@ -95,6 +95,7 @@ def faults(res, C, a, b, accuracy):
     f, g, lower, value = (np.float64(x) for x in (res.f, res.g, res.lower_bound, res.value))
     # Forming the plan on the device would compile for each problem.
     i, j, mass = map(np.asarray, res.plan._factors.listed)
+    i, j, mass = (x[i < len(a)] for x in (i, j, mass))
     top = C.max() or 1
     optimum, slack = top * ot.emd2(a, b, C / top, numItermax=10**7), 1e-12 * top  # the oracle's own
     missed = sum(np.abs(np.bincount(k, mass, len(x)) - x).sum() for k, x in ((i, a), (j, b)))

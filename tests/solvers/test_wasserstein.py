@@ -115,7 +115,7 @@ def test_gradients_in_the_weights_and_the_points(wrap):
 
     (found, res), (dx, da) = wrap(jax.value_and_grad(value, (0, 1), has_aux=True))(X, 2 * A)
     P, log = ot.emd(2 * A, 2 * B, C, log=True)
-    assert (res.plan._factors.frames is None) == (wrap is not jax.jit)  # which path it took
+    assert res.plan._factors.has_kernel == (wrap is jax.jit)  # which path it took
     assert_allclose(found, log["cost"], rtol=1e-5)
     assert_allclose(dx, 2 * (2 * A[:, None] * X - P @ Y), atol=2e-3)
     assert_allclose(centred(da), centred(log["u"]), atol=2e-3)
