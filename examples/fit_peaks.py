@@ -1,6 +1,6 @@
 """Fit the positions of narrow peaks from a displaced start, with stray peaks in the data.
 
-Each loss gets the best of its settings and step sizes on ten problems, and is then scored on others.
+Each loss gets the best of its settings and step sizes on ten problems, and is scored on others.
 A fit succeeds if every peak ends within one bin of its true place.
 """
 

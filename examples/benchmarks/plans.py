@@ -36,6 +36,8 @@ def fewest(solve: Any, is_close: Any, limits: Any) -> str | float:
             return "NaN"
         if is_close(np.ravel(found)):
             return time
+        if time > 4:
+            break
     return f"not close after {seconds(time)}"
 
 
@@ -43,7 +45,7 @@ def compare_barycenters(reg: float) -> None:
     """Each solver gets the fewest iterations that bring it within 1% of the limit, in L1."""
     images, cost = shapes(SIDE), jaxot.costs.grid((SIDE, SIDE), spacing=1 / (SIDE - 1))
     own = functools.partial(jaxot.barycenter, cost, images, reg=reg, debiased=False)
-    limit = np.ravel(own(tol=1e-4).histogram)
+    limit = np.ravel(own(tol=5e-4).histogram)
     steps = [round(10 * 1.5**k) for k in range(14)]
 
     def is_close(found: np.ndarray) -> bool:
@@ -60,7 +62,7 @@ def compare_barycenters(reg: float) -> None:
         problem = FixedBarycenterProblem(
             Grid(grid_size=(SIDE, SIDE), epsilon=reg), images.reshape(4, -1)
         )
-        return FixedBarycenter(threshold=threshold, max_iterations=2000)(problem).histogram
+        return FixedBarycenter(threshold=threshold, max_iterations=300)(problem).histogram
 
     tols = [0.1 / 2**k for k in range(9)]
     time = fewest(lambda tol: own(tol=tol).histogram, is_close, tols)

@@ -40,7 +40,7 @@ def _exponent(side: Side, potential: jax.Array, level: jax.Array, width: jax.Arr
 
 def _soft_mean(problem: Problem, k: int, solution: Solution, potential: jax.Array) -> jax.Array:
     """A side's term of the dual objective: its mean potential, or a soft minimum if it may vary."""
-    weights, side = (problem.a, problem.b)[k], solution[k]
+    weights, side = (problem.a, problem.b)[k], (solution.rows, solution.cols)[k]
     if problem.mass is not None:
         return Filled.of(problem, k, solution, potential).mean
     if problem.rho is None:

@@ -52,16 +52,32 @@ def sweep(mixture: Mixture, debiased: bool, reg: jax.Array, state: jax.Array, gu
     factors = Factors((blank, blank), *problem.scale(reg), blank, blank)
     plan = Coupling(problem.pattern, problem.costs, factors)
     count = len(weights) + debiased
-    rows = jax.vmap(lambda *x: _log_product(plan, 1, *x))(state[:count], guess[0])
+    rows = lax.map(lambda x: _log_product(plan, 1, *x), (state[:count], guess[0]))
     own = rows[: len(weights)]
-    cols = jax.vmap(lambda *x: _log_product(plan.T, *x))(histograms, -own, guess[1])
+    cols = lax.map(lambda x: _log_product(plan.T, *x), (histograms, -own, guess[1]))
     bar = state[-1] + (weights[:, None] * cols).sum(0)
     marginals = state[:count] + jnp.concatenate([cols, rows[len(weights) :]])
     histogram, marginals = (jnp.exp2(jnp.minimum(x, _RANGE)) for x in (bar, marginals))
     astray = jnp.where(jnp.abs(own - guess[0][: len(own)]) >= _RANGE - 1, histograms, 0)
-    error = jnp.abs(marginals - histogram[None]).sum(1).max() + astray.sum(1).max()
-    last = (state[-1] + bar - rows[-1]) / 2 if debiased else blank
+    errors, last = jnp.abs(marginals - histogram[None]).sum(1), blank
+    if debiased:  # only at the last reg, since no later stage could tell stale detail from true
+        errors = errors.at[-1].multiply((reg <= problem.reg).astype(errors.dtype))
+        last = jnp.where(reg <= problem.reg, (state[-1] + bar - rows[-1]) / 2, 0)
+    error = jnp.maximum(errors.max(), jnp.abs(histogram.sum() - 1)) + astray.sum(1).max()
     return Sweep(jnp.concatenate([bar[None] - cols, last[None]]), histogram, error, (rows, cols))
+
+
+class _History(NamedTuple):
+    results: jax.Array  # of the last few sweeps, each flat
+    changes: jax.Array  # that they made, weighed by mass
+    gram: jax.Array  # of those
+
+    def added(self, place: jax.Array, point: jax.Array, new: Sweep) -> "_History":
+        change = ((new.following - point) * jnp.sqrt(new.histogram)[None]).ravel()
+        changes = self.changes.at[place].set(change)
+        products = jnp.matmul(changes, change, precision="highest")
+        gram = self.gram.at[place].set(products).at[:, place].set(products)
+        return _History(self.results.at[place].set(new.following.ravel()), changes, gram)
 
 
 class _State(NamedTuple):
@@ -69,8 +85,8 @@ class _State(NamedTuple):
     reg: jax.Array
     last: Sweep  # the best one since the history began
     at: jax.Array  # the point that it was taken at
-    history: jax.Array  # of the sweeps' results and of their changes
-    known: jax.Array
+    history: _History
+    known: jax.Array  # how many sweeps it has had
     n_iter: jax.Array
     stale: jax.Array  # sweeps since the best one
 
@@ -94,8 +110,7 @@ def solve(mixture: Mixture, options: Options, debiased: bool) -> tuple[Any, ...]
         last = last._replace(
             products=jax.tree.map(lambda x, y: jnp.where(undone, x, y), last.products, new.products)
         )
-        entry = jnp.stack([new.following, new.following - state.point])
-        history = state.history.at[:, state.known % _MEMORY].set(entry)
+        history = state.history.added(state.known % _MEMORY, state.point, new)
         point = jnp.where(undone, last.following, _leap(history, state.known + 1, new))
         known, stale = jnp.where(undone, 0, state.known + 1), jnp.where(better, 0, state.stale + 1)
 
@@ -119,7 +134,7 @@ def solve(mixture: Mixture, options: Options, debiased: bool) -> tuple[Any, ...]
     blank = Sweep(
         point, point[0] + 1 / n, jnp.asarray(np.inf, dtype), (point[: count + debiased], point[1:])
     )
-    history = jnp.zeros((2, _MEMORY, *point.shape), dtype)
+    history = _History(*(jnp.zeros((_MEMORY, k), dtype) for k in (point.size, point.size, _MEMORY)))
     end = loop(
         running,
         step,
@@ -133,23 +148,15 @@ def solve(mixture: Mixture, options: Options, debiased: bool) -> tuple[Any, ...]
     return end.at, last, end.n_iter, status_if(reached(end), Status.CONVERGED, short)
 
 
-def _leap(history: jax.Array, known: jax.Array, new: Sweep) -> jax.Array:
+def _leap(history: _History, known: jax.Array, new: Sweep) -> jax.Array:
     """Anderson's step: the mix of the last results whose changes, weighed by mass, cancel best."""
-    dtype, used = history.dtype, lax.iota(np.int32, _MEMORY) < known
-    change = history[1, (known - 1) % _MEMORY]
-    roots = jnp.sqrt(new.histogram)[None, None]
-    gaps = jnp.where(used[:, None, None], (history[1] - change[None]) * roots, 0).reshape(
-        _MEMORY, -1
-    )
-    gram = jnp.matmul(gaps, gaps.T, precision="highest")
-    ridge = jnp.diag(1e-5 * jnp.diag(gram) + jnp.finfo(dtype).tiny ** 0.5)
-    mix = jnp.linalg.solve(
-        gram + ridge, -jnp.matmul(gaps, (change[None] * roots).ravel(), precision="highest")
-    )
-    leap = jnp.where(
-        used[:, None, None], mix[:, None, None] * (history[0] - new.following[None]), 0
-    ).sum(0)
+    used, tiny = lax.iota(np.int32, _MEMORY) < known, jnp.finfo(history.gram.dtype).tiny
+    sizes = jnp.sqrt(jnp.diag(history.gram) + tiny)
+    cosines = jnp.where(used[:, None] & used[None], history.gram / jnp.outer(sizes, sizes), 0)
+    wanted = jnp.where(used, jnp.where(used, sizes, np.inf).min() / sizes, 0)
+    mix = wanted * jnp.linalg.solve(cosines + 1e-5 * jnp.eye(_MEMORY, dtype=sizes.dtype), wanted)
+    mixed = jnp.matmul(mix / mix.sum(), history.results, precision="highest")
+    leap = mixed.reshape(new.following.shape) - new.following
     # One factor for all plans at a point keeps their weighted sum.
-    longest = jnp.abs(leap).max(0, keepdims=True)
-    leap *= _LONGEST_LEAP / jnp.maximum(longest, _LONGEST_LEAP)
+    leap *= _LONGEST_LEAP / jnp.maximum(jnp.abs(leap).max(0, keepdims=True), _LONGEST_LEAP)
     return new.following + jnp.where(jnp.isfinite(leap), leap, 0)

@@ -52,9 +52,11 @@ def lower_bound(
         # Any potential is feasible for a point whose every partner is forbidden.
         return jnp.where((found < FORBIDDEN_COST / 2) & (found > -np.inf), found, extent.lowest)
 
+    sides = state.rows, state.cols
+
     def levelled(k: int, x: jax.Array, reg: jax.Array) -> jax.Array:
         """In a partial problem, a potential gains nothing above the level where mass stays."""
-        return x if problem.mass is None else jnp.minimum(x, level(problem, k, state[k], x, reg))
+        return x if problem.mass is None else jnp.minimum(x, level(problem, k, sides[k], x, reg))
 
     real, sharp = problem.real or (True, True), reg / 16
     g = levelled(1, potentials(state.rows, state.cols, reg)[1], reg)

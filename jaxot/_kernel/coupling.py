@@ -128,7 +128,7 @@ class Coupling(NamedTuple):
         return _not_negative(self.inner(Values(jnp.zeros_like(stored), jnp.ones_like(background))))
 
     def means(self, y: jax.Array) -> jax.Array:
-        """Each row's mean of the rows of `y`. One with no mass has its kernel's, or the plain mean."""
+        """Each row's mean of `y`. One with no mass has its kernel's, or else the plain mean."""
         left, tiny = self.factors.left, jnp.finfo(y.dtype).tiny
         others = self._replace(factors=self.factors._replace(dormant=())).row_sums()
         left = jnp.where((left < tiny**0.5) & (others == 0), 1, left)

@@ -114,7 +114,7 @@ def _stored(plan: Coupling) -> tuple[jax.Array, ...]:
 
 
 def _over_background(plan: Coupling, key: jax.Array, count: int) -> Any:
-    """With no dear entry, the kernel is its background on all pairs, and more on the stored ones."""
+    """With no dear entry, the kernel is its background everywhere, and more on stored pairs."""
     (i, j, energies, mass), term = _stored(plan), background(plan)
     mass *= -jnp.expm1(jnp.minimum(energies - term.energy, 0) * np.log(2).item())
     mantissa, level = term.columns()
@@ -167,7 +167,7 @@ def _log_tree(term: Term) -> tuple[jax.Array, jax.Array]:
 
 
 def _cover(tree: jax.Array, starts: jax.Array, ends: jax.Array, key: Any = None) -> Any:
-    """The sum of each range of leaves, and with a key, one node of its cover drawn in proportion."""
+    """The sum of each range of leaves. With a key, also a node of its cover, drawn by mass."""
     leaves = len(tree) // 2
 
     def climb(k: jax.Array, state: Any) -> Any:

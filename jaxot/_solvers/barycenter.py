@@ -73,7 +73,7 @@ def barycenter(
     Examples:
         >>> import jaxot, numpy as np
         >>> ends = np.eye(5)[[0, 4]]
-        >>> print(jaxot.barycenter(jaxot.costs.grid((5,)), ends, [1, 3], reg=0.2).histogram.argmax())
+        >>> print(jaxot.barycenter(jaxot.costs.grid(5), ends, [1, 3], reg=0.2).histogram.argmax())
         3
     """
     check_cost("cost", cost)

@@ -16,8 +16,9 @@ from jaxot._derivatives import implicit, totals
 from jaxot._iteration.loop import solve
 from jaxot._iteration.problem import Options, Problem, everywhere, open_cost
 from jaxot._solvers.comparing import have_equal_costs, is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_one_penalty, check_square
+from jaxot._solvers.inputs import Inputs, admit_options, check_square
 from jaxot._solvers.launch import final_status, launch, refuse_if
+from jaxot._solvers.relaxing import check_one_penalty
 from jaxot.costs._cost import Cost, check_cost
 from jaxot.costs._full import FullCost
 

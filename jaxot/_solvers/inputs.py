@@ -14,10 +14,17 @@ from jaxot._base.progress import require_tqdm
 from jaxot._base.records import record, static
 from jaxot._base.tangents import divide, substitute
 from jaxot._iteration.problem import Options, Problem, everywhere, opaque, open_cost
+from jaxot._solvers.relaxing import (
+    MASS_SLACK,
+    check_mass,
+    finite_penalties,
+    is_positive,
+    penalties,
+    penalty,
+)
 from jaxot.costs._cost import Cost, check_cost
 
 _LARGEST_TILT = 25
-_MASS_SLACK = 1e-5  # by which a mass that is meant to be a whole total may pass it
 
 
 @record
@@ -50,7 +57,7 @@ class Inputs:
         normalize = checks.flag("normalize", normalize)
         if rho is not None and mass is not None:
             raise ValueError("mass fixes what unbalanced leaves free. Pass one of them.")
-        rho = _penalties(rho)
+        rho = penalties(rho)
         may_be_empty = rho is not None and not normalize
         a, b = (
             None if x is None else checks.weights(name, x, domain, may_be_empty=may_be_empty)
@@ -64,10 +71,10 @@ class Inputs:
         if top is not None and 0 < top < np.finfo(dtype).tiny:
             raise ValueError(f"This grid's costs underflow the weights' {dtype}. Lower p.")
         reg = checks.positive("reg", reg, dtype, hint="For unregularised transport use approx_ot.")
-        rho = rho and tuple(_penalty(x, dtype, len(rho) == 2) for x in rho)
+        rho = rho and tuple(penalty(x, dtype, len(rho) == 2) for x in rho)
         if mass is not None:
             mass = checks.positive("mass", mass, dtype)
-            _check_mass(mass, *((None, None) if normalize else (a, b)))
+            check_mass(mass, *((None, None) if normalize else (a, b)))
         flags = np.float32(tolerance), np.bool_(normalize)
         return cls(cost, a, b, reg, rho, None, *flags, mass, dtype)
 
@@ -78,19 +85,17 @@ class Inputs:
         if self.sizes is not None:
             real = tuple(lax.iota(np.int32, pattern.shape[k]) < self.sizes[k] for k in (0, 1))
         (a, mass_a, valid), (b, mass_b, valid_b) = (self._scaled(k, real, add_up) for k in (0, 1))
-        valid &= valid_b & _is_positive(self.reg)
+        valid &= valid_b & is_positive(self.reg)
         # The slack covers summing in `dtype` what the host check summed in float64.
         tolerance = self.tolerance.astype(self.dtype) + 8 * jnp.finfo(self.dtype).eps
         valid &= jnp.abs(mass_a - mass_b) <= tolerance * jnp.maximum(mass_a, mass_b)
         totals = mass_a, mass_a if self.rho is None and self.mass is None else mass_b
-        reg, rho, mass = substitute(self.reg, ~_is_positive(self.reg), 1), None, self.mass
+        reg, rho, mass = substitute(self.reg, ~is_positive(self.reg), 1), None, self.mass
         if self.rho is not None:
-            rho, fine = _finite_penalties(jnp.stack(self.rho), reg, totals)
+            rho, fine = finite_penalties(jnp.stack(self.rho), reg, totals)
             valid &= fine
         if mass is not None:
-            valid &= (
-                fits := _is_positive(mass) & (mass <= jnp.minimum(*totals) * (1 + _MASS_SLACK))
-            )
+            valid &= (fits := is_positive(mass) & (mass <= jnp.minimum(*totals) * (1 + MASS_SLACK)))
             mass = substitute(mass, ~fits, jnp.minimum(*totals))
         problem = Problem(pattern, costs, extent, reg, rho, a, b, totals, real, fault, mass)
         return problem.refuse(~valid)
@@ -136,60 +141,6 @@ class Inputs:
         return Options(tol, checks.iteration_limit("max_iter", max_iter), **more)
 
 
-def _penalties(rho: Any) -> tuple[Any, ...] | None:
-    """One for both sides, or one for each. Two that keep their constraints are none."""
-    if not is_pair(rho):
-        return None if rho is None else (rho,)
-    if len(rho) != 2:
-        raise ValueError(f"unbalanced must be rho or (rho_a, rho_b), but has {len(rho)} numbers.")
-    return None if all(map(_is_infinite, rho)) else tuple(rho)
-
-
-def is_pair(rho: Any) -> bool:
-    return isinstance(rho, tuple | list) or (np.ndim(rho) == 1 and len(rho) == 2)
-
-
-def _is_infinite(x: Any) -> bool:
-    return (
-        not checks.is_traced(x)
-        and isinstance(x, float | np.floating | np.ndarray | jax.Array)
-        and np.ndim(x) == 0
-        and x == np.inf
-    )
-
-
-def _penalty(rho: Any, dtype: np.dtype, paired: bool) -> Any:
-    if isinstance(rho, bool):
-        raise TypeError("unbalanced is the penalty rho in cost units, or None, not a flag.")
-    if paired and _is_infinite(rho):
-        return np.asarray(np.inf, dtype)
-    return checks.positive("unbalanced", rho, dtype, hint="None means balanced.")
-
-
-def _finite_penalties(rho: jax.Array, reg: jax.Array, totals: Any) -> tuple[jax.Array, jax.Array]:
-    """Both sides' penalties, with inf made so large that nothing gives way; and if they are valid."""
-    rho, limits = jnp.broadcast_to(rho, (2,)), jnp.finfo(reg.dtype)
-    kept, empty = rho == np.inf, jnp.stack(totals) <= limits.tiny
-    valid = (_is_positive(rho) | kept).all() & ~kept.all() & ~(kept & ~empty & empty[::-1]).any()
-    rho = substitute(rho, ~valid, 1)
-    huge = jnp.minimum(jnp.maximum(reg, rho.min()) / limits.eps**2, limits.max / 1e4)
-    return jnp.where(rho == np.inf, lax.stop_gradient(huge), rho), valid
-
-
-def _check_mass(mass: Any, a: Any, b: Any) -> None:
-    hosts = [checks.on_host(x) if x is not None else np.ones(1) for x in (mass, a, b)]
-    wanted, *totals = (np.inf if x is None else x.sum(dtype=float) for x in hosts)
-    if np.inf > wanted > min(totals) * (1 + _MASS_SLACK):
-        raise ValueError(
-            f"mass is {wanted:.7g}, but can be at most the smaller total, {min(totals):.7g}. "
-            "With normalize=True both totals are 1."
-        )
-
-
-def _is_positive(x: jax.Array) -> jax.Array:
-    return (x >= jnp.finfo(x.dtype).tiny) & (x < np.inf)
-
-
 def admit_options(problem: Problem, options: Options) -> tuple[Problem, Options]:
     """Check traced options, and restate a warm start for the normalised problem."""
     options = lax.stop_gradient(options)
@@ -212,11 +163,6 @@ def _untilted(potential: jax.Array, weights: jax.Array, reg: jax.Array, rho: jax
     """An unbalanced warm start, capped so that no point starts too light to be noticed."""
     lowest = jnp.where(weights > 0, potential, np.inf).min()
     return jnp.minimum(potential - lowest, _LARGEST_TILT * rho) * (1 + reg / rho)
-
-
-def check_one_penalty(rho: Any, solver: str) -> None:
-    if is_pair(rho):
-        raise TypeError(f"{solver} treats both sides alike, so unbalanced must be one number.")
 
 
 def check_square(cost: Cost, remedy: str) -> None:

@@ -6,21 +6,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.programs import plan_jit
 from jaxot._base.records import Stored, record, static
-from jaxot._base.tangents import dependence, substitute, void, without_derivative
-from jaxot._iteration.problem import open_cost
-from jaxot._kernel import largest, parts, sample
+from jaxot._base.tangents import void
+from jaxot._kernel import largest, parts
 from jaxot._kernel.coupling import Coupling, Factors
-from jaxot._kernel.full import Pairs
+from jaxot._solvers import reading
 from jaxot._solvers.inputs import Inputs
 from jaxot._solvers.launch import refuse_if
 from jaxot.costs._cost import Cost, check_cost
@@ -83,10 +80,12 @@ class Plan(Stored):
         return self
 
     def _evaluate(self, method: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
-        return _evaluate(method, self._cost._proven(), self._single()._factors, *arguments)
+        return reading.evaluate(method, self._cost._proven(), self._single()._factors, *arguments)
 
     def _by_pair(self, method: Callable[..., Any], sizes: Any, *arguments: Any) -> Any:
-        return _by_pair((method, sizes), self._cost._proven(), self._single()._factors, *arguments)
+        return reading.by_pair(
+            (method, sizes), self._cost._proven(), self._single()._factors, *arguments
+        )
 
     def _per_column(self, name: str, x: Any) -> Any:
         x, m = checks.real_array(name, x), self.shape[1]
@@ -103,7 +102,7 @@ class Plan(Stored):
         return self
 
     def __matmul__(self, x: ArrayLike) -> jax.Array:
-        return self._evaluate(_apply, self._per_column("x", x))
+        return self._evaluate(reading.apply, self._per_column("x", x))
 
     def __rmatmul__(self, x: ArrayLike) -> jax.Array:
         x, n = checks.real_array("x", x), self.shape[0]
@@ -123,7 +122,7 @@ class Plan(Stored):
             >>> print(jaxot.sinkhorn(jaxot.costs.points(y - 1, y), reg=1).plan.project(y))
             [10. 20.]
         """
-        return self._evaluate(_project, self._per_column("y", y))
+        return self._evaluate(reading.project, self._per_column("y", y))
 
     def top_k(self, k: int) -> tuple[jax.Array, jax.Array]:
         """The masses and the columns of each row's `k` largest entries, falling. Each is `(n, k)`.
@@ -141,7 +140,7 @@ class Plan(Stored):
         """
         if not isinstance(key, jax.Array | np.ndarray):
             raise TypeError(f"key must be a jax.random.key(seed), but is {key!r}.")
-        return self._by_pair(_draw, (checks.count("count", count, least=1),), key)
+        return self._by_pair(reading.draw, (checks.count("count", count, least=1),), key)
 
     def to_scipy(self, threshold: float, *, max_entries: int = 2**26) -> scipy.sparse.csr_array:
         """Every entry of at least this mass, but no zeros. It needs a concrete plan.
@@ -174,7 +173,9 @@ class Plan(Stored):
             return
         height = min(max(2**22 // m, 1), n)
         for start in range(0, n, height):
-            block = np.asarray(self._by_pair(_rows, (height,), np.int32(start)))[: n - start]
+            block = np.asarray(self._by_pair(reading.some_rows, (height,), np.int32(start)))[
+                : n - start
+            ]
             i, j = np.nonzero(block >= np.float64(threshold))
             yield start + i, j, block[i, j]
 
@@ -185,10 +186,10 @@ class Plan(Stored):
         of total 1 by default. What rounding added is left out. With `project`, it maps new points.
         """
         check_cost("new_cost", new_cost)
-        _check_columns(self._cost, new_cost)
+        reading.check_columns(self._cost, new_cost)
         domain = new_cost._pattern.domains[0]
         a = a if a is None else checks.weights("a", a, domain, may_be_empty=True)
-        factors, lost = _extend(None, new_cost._proven(), self._single()._factors, a)
+        factors, lost = reading.extend(None, new_cost._proven(), self._single()._factors, a)
         refuse_if(lost, new_cost, "new_cost forbids every column that has mass to one of its rows.")
         return Plan(new_cost, factors, False)
 
@@ -225,92 +226,6 @@ class Plan(Stored):
         return self._evaluate(Coupling.dense)
 
 
-@plan_jit
-def _evaluate(
-    method: Callable[..., jax.Array], cost: Cost, factors: Factors, *arguments: Any
-) -> jax.Array:
-    factors, invalid = _harmless(factors)
-    coupling = Coupling(*open_cost(cost, factors.left.dtype)[:2], factors)
-    return void(method(coupling, *arguments), invalid)
-
-
-@plan_jit
-def _by_pair(static: Any, cost: Cost, factors: Factors, *arguments: Any) -> Any:
-    """A method that visits single pairs. Its masses are NaN, and its indices -1, if the plan is."""
-    (method, sizes), link = static, dependence((cost, factors), factors.left.dtype)
-    cost, (factors, invalid) = lax.stop_gradient((cost, _harmless(factors)))
-    pattern, costs, *_ = open_cost(cost, factors.left.dtype)
-    if isinstance(cost, FullCost):  # a grid's pairs too, which its products never visit
-        costs = Pairs(cost._formula(factors.left.dtype)[0])
-
-    def marked(x: jax.Array) -> jax.Array:
-        if checks.is_float(x):
-            return without_derivative(jnp.where(invalid, jnp.nan, x), link)
-        return jnp.where(invalid, -1, x)
-
-    return jax.tree.map(marked, method(Coupling(pattern, costs, factors), *arguments, *sizes))
-
-
-def _draw(plan: Coupling, key: jax.Array, count: int) -> Any:
-    factors = plan.factors
-    masses = [factors.left] * factors.has_kernel + [p for p, _ in factors.extra]
-    empty = sum(x.sum() for x in [*masses, *(factors.listed or ())[2:]]) == 0
-    return tuple(jnp.where(empty, -1, x) for x in sample.pairs(plan, key, count))
-
-
-def _rows(plan: Coupling, start: jax.Array, height: int) -> jax.Array:
-    return parts.dense_rows(plan)(start + lax.iota(np.int32, height))
-
-
-def _project(coupling: Coupling, y: jax.Array) -> jax.Array:
-    means = coupling.means(y.astype(coupling.factors.left.dtype).reshape(len(y), -1))
-    return means.reshape(-1, *y.shape[1:]).astype(checks.working_dtype(y, means))
-
-
-@plan_jit
-def _extend(_: None, cost: Cost, factors: Factors, a: Any) -> tuple[Factors, jax.Array]:
-    (factors, invalid), dtype, n = _harmless(factors), factors.left.dtype, cost.shape[0]
-    pattern, costs, extent, fault = open_cost(cost, dtype)
-    a = jnp.full(n, 1 / n, dtype) if a is None else a.astype(dtype).ravel()
-    invalid |= (fault != 0) | ~((a >= 0) & (a < np.inf)).all()
-    factors, lost = Coupling(pattern, costs, factors).with_rows(
-        substitute(a, invalid, 0), extent.top
-    )
-    return factors._replace(left=void(factors.left, invalid | lost)), lost
-
-
-def _check_columns(old: Cost, new: Cost) -> None:
-    remedy = "Build it from the new points to the plan's columns, in that order."
-    if new.shape[1] != old.shape[1]:
-        raise ValueError(f"new_cost has {new.shape[1]} columns, not {old.shape[1]}. {remedy}")
-    if not (isinstance(old, FullCost) and isinstance(new, FullCost)):
-        return
-    if type(old._values.rule) is not type(new._values.rule) or old._pattern.grid:
-        return
-    given = (cost._values.x if cost._pattern.transposed else cost._values.y for cost in (old, new))
-    ours, theirs = map(checks.on_host, given)
-    if old._values.y is None or new._pattern.grid or ours is None or theirs is None:
-        return
-    # A builder may have moved the origin.
-    ours, theirs = (x.astype(float) - x[:1] for x in (ours, theirs))
-    if ours.shape != theirs.shape or np.abs(ours - theirs).max() > 1e-2 * np.abs(ours).max():
-        raise ValueError(f"new_cost has other points for its columns than the plan has. {remedy}")
-
-
-def _harmless(factors: Factors) -> tuple[Factors, jax.Array]:
-    """An invalid problem's factors are NaN, which would reach a gradient through any mask."""
-    invalid = jnp.isnan(factors.left[0]) | jnp.isnan(factors.right[0])
-    left, right = (substitute(x, invalid, 0) for x in (factors.left, factors.right))
-    return factors._replace(left=left, right=right), invalid
-
-
-def _apply(coupling: Coupling, x: jax.Array) -> jax.Array:
-    result_dtype = checks.working_dtype(x, coupling.factors.left)
-    x = x.astype(coupling.factors.left.dtype)
-    result = coupling.apply(x) if x.ndim == 1 else jax.vmap(coupling.apply, 1, 1)(x)
-    return result.astype(result_dtype)
-
-
 def round_plan(plan: Plan, a: ArrayLike | None = None, b: ArrayLike | None = None) -> Plan:
     """The plan moved onto the marginals `a` and `b` (the paper's Algorithms 4 and 7).
 
@@ -343,7 +258,7 @@ def round_plan(plan: Plan, a: ArrayLike | None = None, b: ArrayLike | None = Non
 
 @plan_jit
 def _round(symmetric: bool, factors: Factors, inputs: Inputs) -> tuple[Factors, jax.Array]:
-    problem, (factors, invalid) = inputs.admit(), _harmless(factors)
+    problem, (factors, invalid) = inputs.admit(), reading.harmless(factors)
     a, b = (problem.totals[0] * x for x in (problem.a, problem.b))
     coupling, _ = Coupling(problem.pattern, problem.costs, factors).rounded(
         a, b, symmetric=symmetric

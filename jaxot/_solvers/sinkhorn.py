@@ -15,9 +15,10 @@ from jaxot._derivatives import implicit, totals
 from jaxot._iteration.loop import solve
 from jaxot._iteration.problem import Options
 from jaxot._solvers.comparing import is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_one_penalty, check_square
+from jaxot._solvers.inputs import Inputs, admit_options, check_square
 from jaxot._solvers.launch import final_status, launch
 from jaxot._solvers.plan import Plan
+from jaxot._solvers.relaxing import check_one_penalty
 from jaxot.costs._cost import Cost
 
 
