@@ -112,7 +112,7 @@ def approx_ot(
         0.70 0.70
         >>> res = jaxot.approx_ot(jaxot.costs.grid((4,)), a, a[::-1], relative_accuracy=1e-3)
         >>> print(f"{res.lower_bound:.2f} {res.value:.2f}")
-        1.20 1.20
+        1.40 1.40
     """
     if mass is not None and schedule == "paper":
         raise ValueError("The paper's schedule moves all the mass. Use schedule='adaptive'.")

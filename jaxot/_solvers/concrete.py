@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxot._base import checks, progress
+from jaxot._base.status import Status
 from jaxot._iteration.problem import Options
 from jaxot._kernel.coupling import Factors
 from jaxot._multiscale.certificate import Certificate, certify
@@ -84,7 +85,8 @@ def coarse_to_fine(inputs: Inputs, options: Options) -> dict[str, Any]:
     number = functools.partial(checks.cast, dtype=dtype)
     value, lower_bound, reg = map(number, (mass * found.value, mass * found.lower_bound, found.reg))
     numbers = {"value": value, "lower_bound": lower_bound, "f": found.f, "g": found.g, "reg": reg}
-    counts = {"n_iter": np.int32(found.n_iter), "status": np.int32(found.status)}
+    status = found.status or (0 if np.isfinite(value) else Status.PRECISION_LIMIT)
+    counts = {"n_iter": np.int32(found.n_iter), "status": np.int32(status)}
     return checks.to_device({**numbers, **counts, "plan": factors})
 
 

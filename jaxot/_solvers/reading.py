@@ -1,5 +1,6 @@
 """The programs behind a plan's methods, which carry an invalid plan's NaN to their results."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,7 @@ def by_pair(static: Any, cost: Cost, factors: Factors, *arguments: Any) -> Any:
     pattern, costs, *_ = open_cost(cost, factors.left.dtype)
     if isinstance(cost, FullCost):  # a grid's pairs too, which its products never visit
         costs = Pairs(cost._formula(factors.left.dtype)[0])
+        pattern = dataclasses.replace(pattern, sharding=None)  # rows are picked by their numbers
 
     def marked(x: jax.Array) -> jax.Array:
         if checks.is_float(x):

@@ -47,6 +47,7 @@ PLANS = {
     "listed and rounded": lambda: rounded(plan_of("listed")[0]).T,
     "stencil": lambda: jaxot.sinkhorn(*grid_problem()[:1], reg=2.0).plan,
     "separable": separable,
+    "sharded": lambda: jaxot.sinkhorn(costs.points(X, Y).shard(jax.make_mesh((4,), ("x",)), "x"), reg=0.05).plan,
     "equal, sparse": lambda: equal(costs.points(X, X, radius=0.3)),
     "equal, full": lambda: equal(costs.points(X, X)),
 }
