@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 import pytest
+from problems import slow
 
 import jaxot
 
@@ -17,6 +18,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text())
 ]
+LONG = {"choosing", "costs", "scaling", "training"}
 MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(jaxot.__path__, "jaxot.")
@@ -32,7 +34,9 @@ DOCTESTS = [
 pytestmark = pytest.mark.usefixtures("default_config")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [slow(x) if x.stem in LONG else x for x in PAGES], ids=lambda page: page.name
+)
 def test_page(page):
     namespace = {}
     exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), namespace)

@@ -32,6 +32,7 @@ def figure(tmp_path):
     assert (tmp_path / "figure.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_photographs(figure):
     result, C = photographs.main(figure, size=12), oracles.grid_cost((12, 12), 4)
     a, b = (photograph(name, 12).ravel() for name in ("camera", "astronaut"))
@@ -57,11 +58,13 @@ def test_colours_are_transferred(figure):
     assert matching_cost(recoloured, target) < 0.2 * matching_cost(source, target)
 
 
+@pytest.mark.slow
 def test_the_generator_learns(figure):
     untrained, trained, data = generator.main(figure, steps=100, batch=128).values()
     assert matching_cost(trained, data) < 0.2 * matching_cost(untrained, data)
 
 
+@pytest.mark.slow
 def test_roads(figure):
     result = roads.main(figure, radius=8)
     assert 8 * result["far"] < result["lower"] <= result["upper"] <= result["lower"] + 0.016
@@ -85,11 +88,13 @@ def test_a_morph_keeps_its_ends_and_moves_its_centre_evenly(figure):
     assert np.abs(frames[[0, -1]] - ends).sum() < 0.5 * np.abs(ends[0] - ends[1]).sum()
 
 
+@pytest.mark.slow
 def test_truncation_resists_outliers(figure):
     errors = align_clouds.main(figure, steps=50, points=150)
     assert errors["truncated"] < 0.5 * min(errors["start"], errors["untruncated"])
 
 
+@pytest.mark.slow
 def test_costs_are_learned_from_flows(figure):
     errors = learn_costs.main(figure, steps=60)
     assert errors["end"] < 0.3 * errors["start"]

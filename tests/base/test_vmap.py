@@ -27,6 +27,7 @@ def over_weights(values, reg, A, B, keep):
 
 
 @pytest.mark.parametrize("reg", [0.2, 1e-3])
+@pytest.mark.slow
 def test_weights_on_a_shared_cost_with_grad_outside(reg):
     C, padded = BATCH[2].C, A.copy()
     padded[1] = np.r_[A[1, :6] / A[1, :6].sum(), np.zeros(5)]

@@ -63,6 +63,7 @@ def test_entries_mean_transpose_and_pickle(case):
         assert_allclose(pickle.loads(pickle.dumps(cost.T)).todense(), C.T, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_truncated_periodic_grid_solves_as_a_stencil():
     cost = costs.grid((4, 5), radius=2.1, periodic=(True, False))
     C, a = oracles.grid_cost((4, 5), 2.1, periodic=(True, False)), np.arange(20.0) / 190

@@ -165,6 +165,7 @@ def test_huge_lengths_warn_that_they_forbid():
         assert costs.graph(np.zeros((2, 2)), radius=1e30).background == 1e30
 
 
+@pytest.mark.slow
 def test_no_builder_leaks_a_tracer():
     x, index = np.arange(5.0), jnp.arange(5)
     band = BCOO.fromdense(np.eye(5))

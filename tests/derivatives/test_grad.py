@@ -169,8 +169,9 @@ def grid_gradient(cost, a, b, reg, linear_max_iter, symmetric=False):
     return jax.jacrev(losses, (0, 1))(a, reg)
 
 
-@pytest.mark.parametrize("symmetric", [False, slow(True)])
+@pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize("reg", [0.5, 0.08, 0.01])
+@pytest.mark.slow
 def test_grid_gradients(reg, symmetric):
     cost, a, b = grid_problem()
     direction = a * np.cos(np.arange(30))

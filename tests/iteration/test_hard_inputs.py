@@ -276,6 +276,7 @@ def test_wrong_shapes_and_types_raise(error, message, change):
         jaxot.sinkhorn(**({"cost": P.cost(), "a": P.a, "b": P.b, "reg": 0.1} | change))
 
 
+@pytest.mark.slow
 def test_the_symmetric_solvers_refuse_other_costs():
     p = problem(symmetric=True)
     p.C[tuple(np.argwhere(np.triu(p.mask, 1))[0])] += 0.01

@@ -67,6 +67,7 @@ def test_it_converges_where_plain_sinkhorn_does_and_no_slower(monkeypatch, reque
 
 
 @pytest.mark.parametrize("side", [4096, 4097])
+@pytest.mark.slow
 def test_both_sides_of_the_size_where_sampling_starts(side, default_config):
     rng = np.random.default_rng(0)
     x, y = rng.random((side, 2), np.float32), np.float32(rng.normal(size=(4096, 2)) / 5)

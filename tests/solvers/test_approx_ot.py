@@ -37,6 +37,7 @@ def test_bracket(kind, accuracy, dtype):
     assert_certificate(res, p.C, p.a, p.b)
 
 
+@pytest.mark.slow
 def test_bracket_on_a_grid():
     cost, a, b = grid_problem(np.float32)
     res = jaxot.approx_ot(cost, a, b, accuracy=1e-3)
@@ -46,6 +47,7 @@ def test_bracket_on_a_grid():
 
 @pytest.mark.parametrize("accuracy", [0.3, 0.01])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_paper_schedule_keeps_its_guarantee(kind, accuracy):
     p = problem(kind)._replace(a=np.r_[0, decay(10)])
     res = jaxot.approx_ot(*p.inputs(), accuracy=accuracy, schedule="paper")
@@ -128,6 +130,7 @@ def test_forbidden_pairs_carry_nothing(background, dtype):
     assert_allclose(np.concatenate(res.plan.marginals()), np.r_[p.a, p.b], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_forbidden_pairs_that_leave_no_plan():
     cost = jaxot.SparseCost.from_dense([[1, 2], [np.inf, 1]], background=np.inf)
     with pytest.warns(jaxot.ConvergenceWarning, match="no feasible plan"):
@@ -182,6 +185,7 @@ def test_gradient_is_an_approximate_subgradient():
     assert np.isnan(gradient((p.a, p.b, cost.values.at[0].set(np.nan), 1.0))[0]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_that_it_lacks_are_not_silent_zeros():
     cost, a, b = grid_problem()
 

@@ -48,6 +48,7 @@ def test_normalize_keeps_the_gradient_of_raw_counts(total):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_every_solver_normalizes(solver):
     a, b = SHARES, SHARES[::-1]
     aa, ab = (oracles.sinkhorn(C, a, x, 0.5).value for x in (a, b))
@@ -58,6 +59,7 @@ def test_every_solver_normalizes(solver):
 
 
 @pytest.mark.parametrize("rho", [None, 1.0])
+@pytest.mark.slow
 def test_totals_that_drown_the_value_are_reported(rho):
     def solve(total, dtype):
         a = dtype(total * SHARES)
@@ -144,6 +146,7 @@ def test_a_loop_over_small_clouds_compiles_once(default_config):
 
 
 @pytest.mark.parametrize("background", [1.0, 1e12, np.inf])
+@pytest.mark.slow
 def test_rounding_the_sizes_up_changes_no_result(background):
     p = problem("cheap", symmetric=True)
     p = p._replace(C=np.where(p.mask, p.C, background), background=background)

@@ -34,7 +34,8 @@ def test_it_agrees_with_pot(radius, debiased):
         jaxot.barycenter(cost, BUMPS, WEIGHTS, reg=0.9, debiased=debiased, max_iter=3)
 
 
-@pytest.mark.parametrize("debiased", [True, slow(False)])
+@pytest.mark.parametrize("debiased", [True, False])
+@pytest.mark.slow
 def test_gradients_in_the_weights_the_histograms_and_reg(debiased):
     def moved(t):
         histograms = BUMPS * (1 + t * np.cos(LINE))[None]

@@ -60,6 +60,7 @@ def test_it_goes_negative_where_the_kernel_is_not_positive_definite():
     assert_allclose(value[0], expected([C] * 3, a + step, a - step, 6.25), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_self_costs_between_two_clouds():
     rng = np.random.default_rng(0)
     x, y = rng.random((9, 2)), rng.random((9, 2))
@@ -125,6 +126,7 @@ def test_a_symmetric_matrix_between_two_clouds_is_not_their_self_cost(builder):
     assert_allclose(jaxot.sinkhorn_divergence(build(x, y), reg=0.1, self_costs=selves).value, 9)
 
 
+@pytest.mark.slow
 def test_two_traced_clouds_need_self_costs_unless_they_are_equal():
     solve = jax.jit(lambda x, y: jaxot.sinkhorn_divergence(CLOUD_COSTS["points"](x, y), reg=0.1))
     apart, equal = (solve(np.array([0.0]), np.array([y])) for y in (3.0, 0.0))

@@ -79,7 +79,8 @@ def test_every_output_belongs_to_the_whole_kernel(method, rho):
         assert_allclose(sol.error, np.abs(P.sum(1) - a).sum() + np.abs(P.sum(0) - b).sum())
 
 
-@pytest.mark.parametrize("side", [slow(20), 21, slow(64), 65])
+@pytest.mark.parametrize("side", [20, 21, 64, 65])
+@pytest.mark.slow
 def test_grids_on_each_side_of_a_change_of_method(side, default_config):
     rng, cost = np.random.default_rng(side), costs.grid((side, side))
     a, b = (np.float32(rng.random((side, side)) * (rng.random((side, 1)) < 0.3)) for _ in "ab")
@@ -128,6 +129,7 @@ def divergence_oracle(cost_of, x, y, a, b, reg):
     return cross - sum(selves) / 2
 
 
+@pytest.mark.slow
 def test_a_batched_training_step_in_float32_and_many_dimensions(default_config, monkeypatch):
     monkeypatch.setattr(kinds, "MOST_STORED", 1)  # so the batch takes turns, of one for each device
     x, y = np.float32(np.random.default_rng(1).normal(size=(2, 8, 30, 16)) + 100)
@@ -156,6 +158,7 @@ def test_a_batched_training_step_in_float32_and_many_dimensions(default_config, 
     assert_allclose(gradient, slope, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_pairwise_divergence_has_a_gradient_at_coincident_points():
     y, b, W = np.r_[X[:2], Y], np.ones(11) / 11, np.array([[1.0, 0.3], [0, 2]])
 

@@ -51,7 +51,8 @@ def test_a_pair_that_starts_far_above_the_level_is_still_found(accelerate, defau
     assert_allclose(sol.transport_cost, 2, atol=0.02)
 
 
-@pytest.mark.parametrize("kind", ["mass", slow("whole side"), slow("pair")])
+@pytest.mark.parametrize("kind", ["mass", "whole side", "pair"])
+@pytest.mark.slow
 def test_derivatives_of_the_value_and_the_plan(kind):
     def moved(t):
         a, x = A * (1 + t * np.cos(np.arange(len(A)))), (1 + t) * X
@@ -76,7 +77,8 @@ def test_derivatives_of_the_value_and_the_plan(kind):
     assert_allclose(jax.jit(jax.jacrev(outputs))(0.0), oracles.slope(expected), rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["full", slow("sparse")])
+@pytest.mark.parametrize("kind", ["full", "sparse"])
+@pytest.mark.slow
 def test_a_partial_bracket_and_its_gradient(kind):
     cost, matrix = (
         (GIVEN.cost(), C)

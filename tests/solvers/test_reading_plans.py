@@ -47,7 +47,9 @@ PLANS = {
     "listed and rounded": lambda: rounded(plan_of("listed")[0]).T,
     "stencil": lambda: jaxot.sinkhorn(*grid_problem()[:1], reg=2.0).plan,
     "separable": separable,
-    "sharded": lambda: jaxot.sinkhorn(costs.points(X, Y).shard(jax.make_mesh((4,), ("x",)), "x"), reg=0.05).plan,
+    "sharded": lambda: (
+        jaxot.sinkhorn(costs.points(X, Y).shard(jax.make_mesh((4,), ("x",)), "x"), reg=0.05).plan
+    ),
     "equal, sparse": lambda: equal(costs.points(X, X, radius=0.3)),
     "equal, full": lambda: equal(costs.points(X, X)),
 }
@@ -130,7 +132,10 @@ def test_new_points_and_empty_ones_are_mapped_differentiably():
 def test_a_plan_from_coarse_to_fine_sends_a_new_point_to_its_best_column():
     res, new = jaxot.approx_ot(costs.points(X, Y), A, B, relative_accuracy=1e-6), RNG.random((9, 2))
     mass, cols = res.plan.extend(costs.points(new, Y), np.arange(9.0)).top_k(1)
-    assert (np.asarray(cols[1:, 0]) == (oracles.distances(new, Y) ** 2 - np.asarray(res.g)).argmin(1)[1:]).all()
+    assert (
+        np.asarray(cols[1:, 0])
+        == (oracles.distances(new, Y) ** 2 - np.asarray(res.g)).argmin(1)[1:]
+    ).all()
     assert_allclose(mass[:, 0], np.arange(9), rtol=0.3)
 
 
