@@ -50,7 +50,7 @@ def compiled_for_h100(function: Any, *arguments: Any) -> dict[str, list[str]]:
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=placed), arguments
     )
     text = jax.jit(function).lower(*shapes).compile({"xla_gpu_enable_command_buffer": ""}).as_text()
-    blocks = (block.removeprefix("ENTRY ").splitlines() for block in text.split("\n\n"))
+    blocks = (block.strip().removeprefix("ENTRY ").splitlines() for block in text.split("\n\n"))
     return {lines[0].split()[0]: lines[1:] for lines in blocks if lines}
 
 
@@ -63,12 +63,20 @@ def opcodes(program: dict[str, list[str]], loop: str) -> Iterator[str]:
                 yield from re.findall(r" (scatter)\(", "\n".join(program[fused]))
 
 
+def nests(program: dict[str, list[str]], instruction: str) -> bool:
+    """Whether a loop lies within this instruction, perhaps behind a conditional."""
+    lines = (
+        line for name in re.findall(r"%[\w.-]+", instruction) for line in program.get(name, ())
+    )
+    return any(" while(" in x or (" conditional(" in x and nests(program, x)) for x in lines)
+
+
 def check(name: str, function: Any, *arguments: Any) -> bool:
     program = compiled_for_h100(function, *arguments)
     loops = [line for lines in program.values() for line in lines if " while(" in line]
-    trips = [Counter(opcodes(program, loop)) for loop in loops if "jit(solve)" in loop]
+    innermost = [loop for loop in loops if "jit(solve)" in loop and not nests(program, loop)]
     # The other innermost loops of the solver are smaller, and rarely run.
-    worst = max((trip for trip in trips if not trip["while"]), key=Counter.total)
+    worst = max((Counter(opcodes(program, loop)) for loop in innermost), key=Counter.total)
     conditionals, scatters = worst.pop("conditional", 0), worst.pop("scatter", 0)
     print(f"| {name} | {worst.total()} | {conditionals} | {scatters} |", flush=True)
     return worst.total() <= MOST_LAUNCHES and not conditionals and not scatters

@@ -18,7 +18,7 @@ from jaxot._multiscale.scaling import FINEST_TOL
 from jaxot._multiscale.search import Level
 
 _SINKHORN_ROUND, _NEWTON_ROUND = 160, 20  # iterations between searches
-_PATIENCE = 12  # rounds in which the gap hardly falls
+_PATIENCE = 20  # rounds in which the gap hardly falls
 _LOOSEST = 0.03
 _THIN = 8  # pairs for each point, below which Newton steps pay
 _WIDE_REACH = 20  # a thin plan hangs together by faint pairs, and listing them costs little

@@ -80,7 +80,7 @@ def test_a_run_cut_short_still_has_a_bracket(max_iter):
 def test_past_the_memory_budget_the_status_says_so(monkeypatch):
     monkeypatch.setattr(search, "PAIRS_PER_POINT", 0)
     monkeypatch.setattr(search, "SPARE_PAIRS", 4)
-    x, y = np.random.default_rng(0).normal(size=(2, 500, 2)) ** 3
+    x, y = np.random.default_rng(0).normal(size=(2, 1000, 2)) ** 3
     with pytest.warns(jaxot.ConvergenceWarning, match="TOO_MANY_PAIRS.*memory"):
         res = jaxot.approx_ot(costs.points(x, y), relative_accuracy=1e-6)
     C = oracles.distances(x, y) ** 2
