@@ -53,6 +53,7 @@ def matching_cost(x, y):
     return C[linear_sum_assignment(C)].mean()
 
 
+@pytest.mark.slow
 def test_colours_are_transferred(figure):
     source, recoloured, target = colour_transfer.main(figure, steps=80, batch=128).values()
     assert matching_cost(recoloured, target) < 0.2 * matching_cost(source, target)
@@ -100,6 +101,7 @@ def test_costs_are_learned_from_flows(figure):
     assert errors["end"] < 0.3 * errors["start"]
 
 
+@pytest.mark.slow
 def test_two_processes_train_together():
     script = Path(photographs.__file__).with_name("two_hosts.py")
     command = [sys.executable, script, "--steps", "10", "--timeout", "150"]
