@@ -1,7 +1,6 @@
 """The epsilon driver: lower reg until a rounded plan and a feasible dual meet."""
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -150,7 +149,6 @@ def adaptive(problem: Problem, options: Options) -> Bracket:
 def paper(problem: Problem, options: Options) -> Bracket:
     """The paper's Algorithms 3 and 6: one solve, with parameters fixed by its analysis."""
     accuracy, extent, kernels = options.tol, problem.extent, problem.kernels()
-    wanted = functools.partial(_wanted, problem, options)
     reg = accuracy / (2 * math.log(max(math.prod(problem.pattern.shape), 2)))
     slack = jnp.minimum(accuracy / (8 * jnp.maximum(-extent.lowest, extent.highest)), 1)
     a, b = ((1 - slack / 8) * x + slack / (8 * len(x)) for x in (problem.a, problem.b))
@@ -162,7 +160,7 @@ def paper(problem: Problem, options: Options) -> Bracket:
     upper = upper_bound(problem, state, reg, lower, options.symmetric)
     ran_out = state.control.status == Status.MAX_ITER
     short = status_if(ran_out, Status.MAX_ITER, Status.PRECISION_LIMIT)
-    verdict = _verdict(upper, lower, wanted(upper.value), short)
+    verdict = _verdict(upper, lower, _wanted(problem, options, upper.value), short)
     return Bracket(upper, lower, reg, state.control.total, verdict)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.batching import when
-from jaxot._base.powers import clamp, split
+from jaxot._base.powers import clamp
 from jaxot._base.status import Status, status_if
 from jaxot._iteration.control import RUNNING, Control, Stage, State
 from jaxot._iteration.problem import Options, Problem, everywhere
@@ -58,16 +58,11 @@ def begun(problem: Problem, options: Options, stage: Stage, flat: Any, earlier: 
 
 def renewed(problem: Problem, options: Options, stage: Stage, kernels: Any, state: State) -> State:
     """Absorb the scalings into the frames. If the products may have left the range, repair them."""
-
-    def absorbed(side: Side) -> Side:
-        scaling, frame = split(side.scaling, side.frame)
-        return side._replace(frame=frame, scaling=scaling)
-
     rows, cols, control, guard = state
     lost = rows.has_drifted(_LOST_BITS) | cols.has_drifted(_LOST_BITS)
     lost |= (control.n_iter == 0) | problem.extent.forbids
     control = control.changed(drifted=False, cancels=kernels[0].is_dear(stage.reg))
-    state = State(absorbed(rows), absorbed(cols), control, guard)
+    state = State(rows.absorbed(), cols.absorbed(), control, guard)
     return when(lost, lambda: _repaired(problem, options, stage, kernels, state), state)
 
 

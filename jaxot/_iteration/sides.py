@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.powers import clamp
+from jaxot._base.powers import clamp, split
 from jaxot._iteration.filling import shares, water_level
 from jaxot._iteration.relaxation import relaxed_factor
 from jaxot._kernel.values import FORBIDDEN_ENERGY
@@ -48,6 +48,11 @@ class Side(NamedTuple):
 
     def has_drifted(self, bits: int = _DRIFT_BITS) -> jax.Array:
         return (self.scaling.max() > 2.0**bits) | (self.scaling.min() < 2.0**-bits)
+
+    def absorbed(self) -> "Side":
+        """The same potentials, with the scalings' exponents moved into the frames."""
+        scaling, frame = split(self.scaling, self.frame)
+        return self._replace(frame=frame, scaling=scaling)
 
     def measured(self, product: jax.Array) -> "Side":
         """Given its product with the other side. Overflow is capped, which gives a short step."""

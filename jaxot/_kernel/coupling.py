@@ -13,7 +13,7 @@ from jaxot._kernel.kernel import Frames
 from jaxot._kernel.kinds import kernels_for
 from jaxot._kernel.product import cost_product, entry, product
 from jaxot._kernel.values import FORBIDDEN_ENERGY, Values
-from jaxot._layouts.layout import Operands
+from jaxot._layouts.layout import Operands, at
 
 _NOISE_ULPS = 32
 
@@ -42,7 +42,9 @@ class Factors(NamedTuple):
     def T(self) -> "Factors":
         frames, *extra = (pair[::-1] for pair in (self.frames, *self.extra))
         listed = self.listed and (self.listed[1], self.listed[0], self.listed[2])
-        return Factors(frames, *self[1:3], self.right, self.left, tuple(extra), listed, self[7])
+        return self._replace(
+            frames=frames, left=self.right, right=self.left, extra=tuple(extra), listed=listed
+        )
 
     def by_side(self, rows: Callable[..., Any], cols: Callable[..., Any]) -> "Factors":
         """With `rows` applied to each vector over the rows, and `cols` to the others.
@@ -57,14 +59,12 @@ class Factors(NamedTuple):
         extra, listed = tuple((rows * p, cols * q) for p, q in self.extra), self.listed
         if listed:
             p, q = (
-                _at(x, i) if jnp.ndim(x) else x for x, i in zip((rows, cols), listed, strict=False)
+                at(x, i) if jnp.ndim(x) else x for x, i in zip((rows, cols), listed, strict=False)
             )
             listed = *listed[:2], listed[2] * p * q
-        return Factors(*self[:3], rows * self.left, cols * self.right, extra, listed, self[7])
-
-
-def _at(x: Any, index: jax.Array) -> jax.Array:
-    return x.at[index].get(mode="clip")
+        return self._replace(
+            left=rows * self.left, right=cols * self.right, extra=extra, listed=listed
+        )
 
 
 class Coupling(NamedTuple):
@@ -98,7 +98,7 @@ class Coupling(NamedTuple):
 
     def apply(self, x: jax.Array) -> jax.Array:
         added = sum(p * (q * x).sum() for p, q in self.factors.extra)
-        added += self._listed_sums(lambda _, j: _at(x, j))
+        added += self._listed_sums(lambda _, j: at(x, j))
         return self.factors.left * self.kernel_product(self.factors.right * x) + added
 
     def row_sums(self) -> jax.Array:

@@ -11,8 +11,8 @@ from jax import lax
 
 from jaxot._base.batching import batch_max, loop, when
 from jaxot._kernel.coupling import Coupling
-from jaxot._kernel.parts import Parts, Term, at, dense_rows, is_dense, parts
-from jaxot._layouts.layout import top_k
+from jaxot._kernel.parts import Parts, Term, dense_rows, is_dense, parts
+from jaxot._layouts.layout import at, top_k
 
 _BLOCK = 2**22  # pairs that the host tests at once
 

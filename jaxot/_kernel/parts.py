@@ -13,10 +13,7 @@ from jaxot._kernel.coupling import Coupling
 from jaxot._kernel.full import Pairs, kernel_block
 from jaxot._kernel.product import entry
 from jaxot._kernel.values import Values
-
-
-def at(x: jax.Array, index: jax.Array) -> jax.Array:
-    return x.at[index].get(mode="clip")
+from jaxot._layouts.layout import at
 
 
 class Term(NamedTuple):

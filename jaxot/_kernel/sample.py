@@ -10,9 +10,10 @@ from jax import lax
 from jaxot._base.batching import batch_max, branch, loop
 from jaxot._base.powers import power_of_two
 from jaxot._kernel.coupling import Coupling
-from jaxot._kernel.parts import Term, at, background, dense_rows, is_dense
+from jaxot._kernel.parts import Term, background, dense_rows, is_dense
 from jaxot._kernel.product import entry
 from jaxot._layouts.blocks import block_numbers
+from jaxot._layouts.layout import at
 
 _WIDTH = 16
 _DRAWS = 2**10  # that one block of dense rows serves at a time

@@ -206,6 +206,11 @@ def of_any_degrees(rows: Any, cols: Any, shape: tuple[int, int], longest: int = 
     return _build(xp, order, cols, runs, m, _TRACED_RUN, levels)
 
 
+def rounded_up(size: int) -> int:
+    """To 2 or 3 times a power of two, so that few programs serve all sizes."""
+    return min(k << (-(-size // k) - 1).bit_length() for k in (2, 3))
+
+
 def in_few_shapes(rows: np.ndarray, cols: np.ndarray, n: int) -> list[Chunks]:
     """Both directions of an n x n pattern, in shapes that change twice as its size doubles."""
     width, run = 8, 4
@@ -213,7 +218,7 @@ def in_few_shapes(rows: np.ndarray, cols: np.ndarray, n: int) -> list[Chunks]:
     degrees, spans = np.diff([start for _, start, _ in directions]), _spans(width, run, n)
     pieces = [-(-np.where(degrees > reach, degrees, 0) // span) for reach, span in spans]
     chunks, *needed = (int(own.sum(1).max()) for own in pieces)
-    chunks = min(k << (-(-max(chunks, 2**11) // k) - 1).bit_length() for k in (2, 3))
+    chunks = rounded_up(max(chunks, 2**11))
     room = [chunks * width // reach for reach, _ in spans[1:]]
     # Long rows are usually rare, and then room for the worst case would double the work.
     if all(count <= size // 16 + 2 for count, size in zip(needed, room, strict=True)):

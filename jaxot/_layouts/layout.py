@@ -96,6 +96,11 @@ def take(x: jax.Array, indices: jax.Array) -> jax.Array:
     )
 
 
+def at(x: Any, indices: jax.Array) -> jax.Array:
+    """`x[indices]`, where padding past the end reads the last item."""
+    return x.at[indices].get(mode="clip")
+
+
 def top_k(x: jax.Array, k: int) -> jax.Array:
     """Where the k largest are, falling. `lax.top_k` would gather a batch that is sharded."""
     # On CPU, a slice of the bare result turns this into a full sort.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.batching import loop
-from jaxot._base.powers import clamp, split
+from jaxot._base.powers import clamp
 from jaxot._base.programs import jit_with_limit
 from jaxot._iteration.control import Control, Stage, State
 from jaxot._iteration.loop import step
@@ -78,11 +78,6 @@ def _entry(bits: jax.Array, row: jax.Array, col: jax.Array) -> jax.Array:
     return lax.exp2(clamp(bits + (row + col).astype(bits.dtype), -np.inf, _LARGEST_BITS))
 
 
-def _absorbed(side: Side) -> Side:
-    scaling, frame = split(side.scaling, side.frame)
-    return side._replace(frame=frame, scaling=scaling)
-
-
 @jit_with_limit(48)
 def _scale(
     _: None,
@@ -113,7 +108,7 @@ def _scale(
             lambda state: step(problem, Options(tol, max_iter), stage, K, state)[0],
             state,
         )
-        return State(_absorbed(rows), _absorbed(cols), control.changed(drifted=False))
+        return State(rows.absorbed(), cols.absorbed(), control.changed(drifted=False))
 
     ones = jnp.ones_like(weights[0])
     rows, cols = (Side(f, u, x, ones, x == 0) for (f, u), x in zip(start, weights, strict=True))

@@ -12,6 +12,7 @@ from jaxot._base import checks, progress
 from jaxot._base.status import Status
 from jaxot._iteration.problem import Options
 from jaxot._kernel.coupling import Factors
+from jaxot._layouts.chunks import rounded_up
 from jaxot._multiscale.certificate import Certificate, certify
 from jaxot._multiscale.metric import Metric
 from jaxot._solvers.inputs import Inputs
@@ -95,8 +96,7 @@ def _factors(
 ) -> Factors:
     shape, (i, j, moved) = (len(found.f), len(found.g)), found.plan
     plan = scipy.sparse.csr_array((mass * moved, (i, j)), shape).tocoo()  # each pair once
-    # Few lengths mean few programs for the plan's methods.
-    size = min(k << (-(-max(plan.nnz, 1024) // k) - 1).bit_length() for k in (2, 3))
+    size = rounded_up(max(plan.nnz, 1024))
     parts = zip((*plan.coords, plan.data), (np.int32, np.int32, dtype), (*shape, 0), strict=True)
     listed = tuple(
         np.pad(x.astype(kind), (0, size - len(x)), constant_values=fill) for x, kind, fill in parts
