@@ -2,42 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.sharding import NamedSharding
 
+from jaxot._base.blockwise import count_rows
+from jaxot._base.blockwise import lengthened as lengthened
+from jaxot._base.blockwise import map_blocks as map_blocks
 from jaxot._base.records import record, static
+
+_Rows = TypeVar("_Rows")
+_Result = TypeVar("_Result")
 
 # Outside the solver's loop, a block is this much smaller: derivatives and batches multiply it.
 HEADROOM = 16
 
+_CPU_BLOCK = 2**18  # numbers that a core's cache holds
+_ACCELERATOR_BLOCK = 2**24  # numbers that keep a GPU busy; no block is larger, unless one row is
+_FEWEST_ROWS = 16  # a thinner block reads all the columns for too little work
+
 
 def block_numbers() -> int:
     """How many numbers to work on at once: a CPU core's cache, or enough to fill an accelerator."""
-    return 2**18 if jax.default_backend() == "cpu" else 2**24
-
-
-def lengthened(rows: Any, size: int) -> Any:
-    """Each array with its last row repeated, up to `size` rows."""
-
-    def pad(x: jax.Array) -> jax.Array:
-        return jnp.concatenate([x, jnp.broadcast_to(x[-1:], (size - len(x), *x.shape[1:]))])
-
-    return jax.tree.map(lambda x: x if len(x) == size else pad(x), rows)
-
-
-def map_blocks(function: Callable[[Any], Any], rows: Any, most: int) -> Any:
-    """Apply `function` to blocks of at most `most` rows."""
-    n = len(jax.tree.leaves(rows)[0])
-    if n <= most:
-        return function(rows)
-    blocks = -(-n // max(most, 1))
-    rows = lengthened(rows, n + -n % blocks)
-    results = lax.map(function, jax.tree.map(lambda x: x.reshape(blocks, -1, *x.shape[1:]), rows))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n], results)
+    return _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
 
 
 @record
@@ -84,15 +73,20 @@ class AllPairs:
     def oriented(self, formula: Formula) -> Formula:
         return formula.T if self.transposed else formula
 
-    def map_rows(self, function: Callable[[Any], Any], rows: Any, numbers: int) -> Any:
+    def map_rows(self, function: Callable[[_Rows], _Result], rows: _Rows, numbers: int) -> _Result:
         """`map_blocks` for rows that take this many `numbers`. Each device takes its share."""
-        most = max(block_numbers() // numbers, min(16, 2**24 // numbers))
+        most = max(block_numbers() // numbers, min(_FEWEST_ROWS, _ACCELERATOR_BLOCK // numbers))
         if self.sharding is None:
             return map_blocks(function, rows, most)
-        mesh, spec, n = self.sharding.mesh, self.sharding.spec, len(jax.tree.leaves(rows)[0])
+        mesh, spec, n = self.sharding.mesh, self.sharding.spec, count_rows(rows)
 
-        def local(rows: Any) -> Any:
-            return lax.all_gather(map_blocks(function, rows, most), spec[0], tiled=True)
+        def local(share: _Rows) -> _Result:
+            gathered: _Result = lax.all_gather(
+                map_blocks(function, share, most), spec[0], tiled=True
+            )
+            return gathered
 
         run = jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=jax.P(), check_vma=False)
-        return jax.tree.map(lambda x: x[:n], run(lengthened(rows, n + -n % mesh.shape[spec[0]])))
+        padded = run(lengthened(rows, n + -n % mesh.shape[spec[0]]))
+        result: _Result = jax.tree.map(lambda x: x[:n], padded)
+        return result
