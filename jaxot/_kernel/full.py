@@ -82,7 +82,10 @@ class Pairs:
     ) -> Any:
         """`reduce(block, *vectors)` for each block of rows. A derivative computes each anew."""
         own = self.oriented(pattern)
-        work = jax.checkpoint(lambda rows: reduce(own.block(rows[0]), *rows[1:]), prevent_cse=False)
+
+        def work(rows: Any) -> Any:
+            return reduce(own.block(rows[0]), *rows[1:])
+
         width = pattern.shape[1] * max(own.formula.rule.width, headroom)
         return pattern.map_rows(work, (own.formula.x, *vectors), width)
 

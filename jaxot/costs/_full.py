@@ -152,7 +152,6 @@ def _by_rows(cost: FullCost, reduce: Any) -> jax.Array:
     (formula, invalid), pattern = cost._formula(), cost._pattern
     formula = pattern.oriented(formula)
 
-    @jax.checkpoint
     def block(rows: Any) -> jax.Array:
         costs = formula.rule(rows, formula.y)
         if isinstance(formula.rule, Expanded):  # whose rounding may dip below 0
