@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxot._base.powers import gibbs
+from jaxot._base.primitive import batched_primitive
 from jaxot._kernel.kernel import Frames, Kernel
-from jaxot._kernel.primitive import batched_primitive
 from jaxot._kernel.values import Values
 from jaxot._layouts.layout import Operands
 from jaxot._layouts.pattern import Pattern

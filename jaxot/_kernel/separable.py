@@ -21,10 +21,10 @@ from jax import lax
 
 from jaxot._base.batching import batch_max, branch
 from jaxot._base.powers import ZERO_EXPONENT, power_of_two, shifted, split
+from jaxot._base.primitive import batched_primitive
 from jaxot._base.records import record, static
 from jaxot._kernel.full import FullKernel, Pairs
 from jaxot._kernel.kernel import Frames, Product, Products
-from jaxot._kernel.primitive import batched_primitive
 from jaxot._kernel.values import Extent, Values
 from jaxot._layouts.blocks import AllPairs, Formula
 
