@@ -1,8 +1,13 @@
-"""Loops, branches and products that stay fast under `jax.vmap`, and legal in `jax.shard_map`."""
+"""Loops, branches and products that stay fast under `jax.vmap`, and legal in `jax.shard_map`.
+
+A rule of `custom_vmap` gets the batch's size, then `batched`, then the arguments. `batched` is a
+pytree like the arguments, which says of each leaf whether its first axis runs over the batch.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +15,36 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+_Tree = TypeVar("_Tree")
+_Result = TypeVar("_Result")
+_Fold = TypeVar("_Fold", bound=Hashable)
+_Layout = TypeVar("_Layout")
+_Slots = TypeVar("_Slots")
+_Vectors = TypeVar("_Vectors")
+_Common_contra = TypeVar("_Common_contra", contravariant=True)
+_Own_contra = TypeVar("_Own_contra", contravariant=True)
+_Result_co = TypeVar("_Result_co", covariant=True)
 
-@custom_vmap
-def batch_max(x: jax.Array) -> jax.Array:
+
+def batch_max(x: jax.Array | np.generic) -> jax.Array:
     """The largest `x` in all enclosing vmaps; for a boolean, whether any is true.
 
     On a batched predicate `lax.cond` runs both branches, and `lax.while_loop` batches all it
     carries. This one is never batched.
     """
-    return x
+    largest: jax.Array = _batch_max(x)
+    return largest
 
 
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: Any, x: jax.Array) -> tuple[jax.Array, bool]:
+def _batch_max_rule(size: int, batched: object, x: jax.Array) -> tuple[jax.Array, bool]:
     return batch_max(jnp.max(x, axis=0) if size else jnp.zeros((), x.dtype)), False
 
 
-def aligned(tree: Any, like: Any = ()) -> Any:
+_batch_max = custom_vmap(lambda x: x)
+_batch_max.def_vmap(_batch_max_rule)
+
+
+def aligned(tree: _Tree, like: object = ()) -> _Tree:
     """Inside a `jax.shard_map`, mark every leaf as varying wherever one of them, or `like`, does.
 
     JAX wants the same marks on a loop's start and its step, and on both sides of a branch.
@@ -34,63 +52,94 @@ def aligned(tree: Any, like: Any = ()) -> Any:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
 
-    def axes(x: Any) -> frozenset[str]:
-        return jax.typeof(x).manual_axis_type.varying
+    def axes(x: jax.Array) -> frozenset[str]:
+        return frozenset(jax.typeof(x).manual_axis_type.varying)
 
-    union = frozenset().union(*map(axes, jax.tree.leaves((tree, like))))
-    return jax.tree.map(lambda x: lax.pcast(x, tuple(union - axes(x)), to="varying"), tree)
+    union = frozenset[str]().union(*map(axes, jax.tree.leaves((tree, like))))
+    marked: _Tree = jax.tree.map(lambda x: lax.pcast(x, tuple(union - axes(x)), to="varying"), tree)
+    return marked
 
 
-def loop(running: Callable[[Any], jax.Array], step: Callable[[Any], Any], state: Any) -> Any:
+def loop(
+    running: Callable[[_Tree], jax.Array], step: Callable[[_Tree], _Tree], state: _Tree
+) -> _Tree:
     """`lax.while_loop`, quick to compile and fit for a `jax.shard_map`."""
+
     # If a condition reads one carried value, XLA copies the body dozens of times in search of a
     # trip count, which is a fifth of compile time. The counter makes it read two.
-    return lax.while_loop(
-        lambda carry: running(carry[1]) & (carry[0] != -1),
-        lambda carry: aligned((carry[0] + 1, step(carry[1])), carry),
-        aligned((np.int32(0), state)),
-    )[1]
+    def condition(carry: tuple[jax.Array | np.int32, _Tree]) -> jax.Array:
+        count, state = carry
+        return running(state) & (count != -1)
+
+    def body(carry: tuple[jax.Array | np.int32, _Tree]) -> tuple[jax.Array | np.int32, _Tree]:
+        count, state = carry
+        return aligned((count + 1, step(state)), carry)
+
+    _, end = lax.while_loop(condition, body, aligned((np.int32(0), state)))
+    return end
 
 
-def branch(condition: jax.Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+def branch(
+    condition: jax.Array, if_true: Callable[[], _Tree], if_false: Callable[[], _Tree]
+) -> _Tree:
     """`lax.cond`. A batch runs both sides and selects, unless `condition` is a `batch_max`."""
-    return lax.cond(
+    result: _Tree = lax.cond(
         condition, lambda: aligned(if_true(), condition), lambda: aligned(if_false(), condition)
+    )
+    return result
+
+
+def when(condition: jax.Array, changed: Callable[[], _Tree], unchanged: _Tree) -> _Tree:
+    """`changed()` for the elements of a batch that meet `condition`, computed only if any does."""
+    return branch(
+        batch_max(condition),
+        lambda: unless_resting(condition, changed(), unchanged),
+        lambda: unchanged,
     )
 
 
-def when(condition: jax.Array, changed: Callable[[], Any], unchanged: Any) -> Any:
-    """`changed()` for the elements of a batch that meet `condition`, computed only if any does."""
-    update = functools.partial(unless_resting, condition)
-    return branch(batch_max(condition), lambda: update(changed(), unchanged), lambda: unchanged)
+def unless_resting(active: jax.Array, changed: _Tree, unchanged: _Tree) -> _Tree:
+    """`where(active, changed, unchanged)`, in code that runs only if some element is `active`.
+
+    So outside a batch it is `changed`, and costs nothing.
+    """
+    result: _Tree = _unless_resting(active, changed, unchanged)
+    return result
 
 
-@custom_vmap
-def unless_resting(active: jax.Array, changed: Any, unchanged: Any) -> Any:
-    """`changed`, in code that runs only if some element of a batch is `active`. Others rest."""
-    return changed
+def _unless_resting_rule(size: int, batched: object, *arguments: object) -> tuple[object, object]:
+    def select(active: jax.Array, changed: object, unchanged: object) -> object:
+        return jax.tree.map(functools.partial(jnp.where, active), changed, unchanged)
+
+    return _all_batched(_plain_vmap(select, batched, *arguments))
 
 
-@unless_resting.def_vmap
-def _unless_resting_rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-    def select(condition: jax.Array, *trees: Any) -> Any:
-        return jax.tree.map(functools.partial(jnp.where, condition), *trees)
-
-    return _plain_vmap(select, batched, *arguments)
+_unless_resting = custom_vmap(lambda active, changed, unchanged: changed)
+_unless_resting.def_vmap(_unless_resting_rule)
 
 
-def _any_batched(batched: Any) -> bool:
+def _any_batched(batched: object) -> bool:
     return any(jax.tree.leaves(batched))
 
 
-def _plain_vmap(function: Callable[..., Any], batched: Any, *arguments: Any) -> tuple[Any, Any]:
-    leaves, structure = jax.tree.flatten(arguments)
-    axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
-    result = jax.vmap(lambda *flat: function(*jax.tree.unflatten(structure, flat)), axes)(*leaves)
+def _all_batched(result: _Result) -> tuple[_Result, object]:
+    """What a rule returns if every leaf of its result is batched."""
     return result, jax.tree.map(lambda _: True, result)
 
 
-def with_batch_last(reduce: Callable[..., jax.Array], fold: Any) -> Callable[..., jax.Array]:
+def _plain_vmap(function: Callable[..., _Result], batched: object, *arguments: object) -> _Result:
+    leaves, structure = jax.tree.flatten(arguments)
+    axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
+
+    def on_leaves(*element: jax.Array) -> _Result:
+        return function(*jax.tree.unflatten(structure, element))
+
+    return jax.vmap(on_leaves, axes)(*leaves)
+
+
+def with_batch_last(
+    reduce: Callable[[_Fold, _Layout, _Slots, _Vectors], jax.Array], fold: _Fold
+) -> Callable[[_Layout, _Slots, _Vectors], jax.Array]:
     """Batch `reduce(fold, layout, slots, vectors)` along a last axis while only vectors differ.
 
     One index then fetches a contiguous run of the batch, several times faster than a gather for
@@ -100,68 +149,107 @@ def with_batch_last(reduce: Callable[..., jax.Array], fold: Any) -> Callable[...
     plain = functools.partial(jax.jit(reduce, static_argnums=0), fold)
     call = custom_vmap(plain)
 
-    @call.def_vmap
-    def rule(size: int, batched: Any, layout: Any, slots: Any, vectors: Any) -> tuple[Any, Any]:
-        if _any_batched(batched[:2]):
-            return _plain_vmap(plain, batched, layout, slots, vectors)
+    def rule(
+        size: int, batched: Sequence[object], layout: _Layout, slots: _Slots, vectors: _Vectors
+    ) -> tuple[jax.Array, bool]:
+        layout_batched, slots_batched, vectors_batched = batched
+        if _any_batched((layout_batched, slots_batched)):
+            return _plain_vmap(plain, batched, layout, slots, vectors), True
         slots, vectors = jax.tree.map(
             lambda x, flag: jnp.moveaxis(x, 0, -1) if flag else x[..., None],
             (slots, vectors),
-            tuple(batched[1:]),
+            (slots_batched, vectors_batched),
         )
         result = jnp.moveaxis(call(layout, slots, vectors), -1, 0)
         return jnp.broadcast_to(result, (size, *result.shape[1:])), True
 
+    call.def_vmap(rule)
     return call
 
 
-def _in_turns(function: Callable[..., Any], room: int) -> Callable[..., Any]:
-    """Under any number of vmaps, run `function` on at most `room` elements at a time."""
+def _devices_spanned(arrays: Sequence[jax.Array]) -> int:
+    """The size of the mesh over which `arrays` may be sharded. If none is known, of the machine."""
+    meshes = [*(jax.typeof(x).sharding.mesh for x in arrays), jax.sharding.get_abstract_mesh()]
+    for mesh in meshes:
+        if not mesh.empty:
+            return math.prod(n for axis, n in mesh.shape.items() if axis not in mesh.manual_axes)
+    return jax.device_count()
+
+
+def _elements_per_turn(size: int, room: int, devices: int) -> int:
+    """The largest divisor of `size` within `room` that every sharding of the batch divides.
+
+    A sharding divides both the batch and the devices. If that leaves no divisor within `room`,
+    each device takes one element.
+    """
+    if size <= room:
+        return size
+    shards = math.gcd(size, devices)
+    return max((k for k in range(shards, room + 1, shards) if size % k == 0), default=shards)
+
+
+def _in_turns(function: Callable[..., _Result], room: int) -> Callable[..., _Result]:
+    """Under any number of vmaps, run `function` on about `room` elements at a time."""
     call = custom_vmap(function)
 
-    @call.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        together = max(k for k in range(1, room + 1) if size % k == 0) if size > room else size
+    def rule(size: int, batched: object, *arguments: object) -> tuple[_Result, object]:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)
-        several = _in_turns(
-            lambda *some: _plain_vmap(function, batched, *some)[0], room // max(together, 1)
-        )
+        together = _elements_per_turn(size, room, _devices_spanned(leaves))
+        room_left = max(room // max(together, 1), 1)  # for the vmaps round this one
+        several = _in_turns(functools.partial(_plain_vmap, function, batched), room_left)
         if together == size:
-            result = several(*arguments)
-            return result, jax.tree.map(lambda _: True, result)
+            return _all_batched(several(*arguments))
 
-        def turn(own: list[Any]) -> Any:
+        def turn(own: list[jax.Array | None]) -> _Result:
             some = [x if mine is None else mine for x, mine in zip(leaves, own, strict=True)]
             if together > 1:
                 return several(*jax.tree.unflatten(structure, some))
             alone = (x[0] if flag else x for x, flag in zip(some, flags, strict=True))
-            return jax.tree.map(lambda x: x[None], call(*jax.tree.unflatten(structure, alone)))
+            one: _Result = jax.tree.map(
+                lambda x: x[None], call(*jax.tree.unflatten(structure, alone))
+            )
+            return one
 
         # Each turn takes from all along the batch, so that a sharded one stays where it is.
         dealt = [
             x.reshape(together, -1, *x.shape[1:]).swapaxes(0, 1) if flag else None
             for x, flag in zip(leaves, flags, strict=True)
         ]
-        result = jax.tree.map(lambda x: lax.collapse(x.swapaxes(0, 1), 0, 2), lax.map(turn, dealt))
-        return result, jax.tree.map(lambda _: True, result)
+        by_turn = lax.map(turn, dealt)
+        return _all_batched(jax.tree.map(lambda x: lax.collapse(x.swapaxes(0, 1), 0, 2), by_turn))
 
+    call.def_vmap(rule)
     return call
 
 
-def sharing_kernel(solve: Callable[..., Any]) -> Callable[..., Any]:
+class _Solve(Protocol[_Common_contra, _Own_contra, _Result_co]):
+    def __call__(
+        self, common: _Common_contra, own: _Own_contra, /, *, shared: bool
+    ) -> _Result_co: ...
+
+
+def sharing_kernel(
+    solve: _Solve[_Common_contra, _Own_contra, _Result],
+) -> Callable[[int | None, _Common_contra, _Own_contra], _Result]:
     """Tell `solve(common, own, shared=...)` whether a batch differs only in `own`.
 
     The solver then keeps one kernel for the batch, instead of folding each element's frames into
     a copy. Where it cannot, the first argument says how many elements there is room for, or None.
     """
-    solve = jax.jit(solve, static_argnames="shared")
-    alone = functools.partial(solve, shared=False)
-    call = custom_vmap(alone)
+    jitted = jax.jit(solve, static_argnames="shared")
+    alone: Callable[..., _Result] = functools.partial(jitted, shared=False)
+    all_at_once = custom_vmap(alone)
 
-    @call.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        shared = not _any_batched(batched[0]) and _any_batched(batched[1])
-        return _plain_vmap(functools.partial(solve, shared=shared), batched, *arguments)
+    def rule(size: int, batched: Sequence[object], *arguments: object) -> tuple[_Result, object]:
+        common_batched, own_batched = map(_any_batched, batched)
+        solve_one = functools.partial(jitted, shared=own_batched and not common_batched)
+        return _all_batched(_plain_vmap(solve_one, batched, *arguments))
 
-    return lambda room, *arguments: (call if room is None else _in_turns(alone, room))(*arguments)
+    all_at_once.def_vmap(rule)
+
+    def call(room: int | None, common: _Common_contra, own: _Own_contra) -> _Result:
+        run: Callable[..., _Result] = all_at_once if room is None else _in_turns(alone, room)
+        return run(common, own)
+
+    return call

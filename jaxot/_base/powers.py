@@ -11,7 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-ZERO_EXPONENT = -(2**29)
+Exponent = jax.Array | np.integer | int
+
+ZERO_EXPONENT = -(2**29)  # that of the number 0: below all others, and three add up in an int32
+
+_FLOAT32_BIAS, _FLOAT32_MANTISSA_BITS = 127, 23
+_SUM_BITS = 18  # left free below overflow, so that sums of saturated powers stay finite
+_ANY_EXPONENT = 2000  # beyond that of every finite float64, so it clamps only infinities
 
 
 def clamp(x: jax.Array, low: float, high: float) -> jax.Array:
@@ -19,17 +25,28 @@ def clamp(x: jax.Array, low: float, high: float) -> jax.Array:
     return lax.clamp(np.asarray(low, x.dtype), x, np.asarray(high, x.dtype))
 
 
+def largest_exponent(dtype: np.dtype) -> int:
+    """Where `power_of_two` saturates: 110 in float32, and 1006 in float64."""
+    return int(np.finfo(dtype).maxexp) - _SUM_BITS
+
+
 def _float32_power(exponent: jax.Array) -> jax.Array:
-    return lax.bitcast_convert_type((exponent + 127) << 23, np.float32)
+    return lax.bitcast_convert_type((exponent + _FLOAT32_BIAS) << _FLOAT32_MANTISSA_BITS, np.float32)
 
 
-@jax.jit(static_argnums=1, inline=True)
 def power_of_two(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
     """`2 ** exponent`. It flushes to zero, and saturates early so that sums stay finite."""
+    power: jax.Array = _power_of_two(exponent, dtype)
+    return power
+
+
+# Here and below, the inlined jit saves tracing the same few steps dozens of times in a solver.
+@jax.jit(static_argnums=1, inline=True)
+def _power_of_two(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
     if dtype == np.float32:
-        return _float32_power(clamp(exponent, -127, 110))
-    # A TPU cannot reinterpret 64 bits, so build the power from float32 ones.
-    exponent = clamp(exponent, -1016, 1006)
+        return _float32_power(clamp(exponent, -_FLOAT32_BIAS, largest_exponent(dtype)))
+    # A TPU cannot reinterpret 64 bits, so use 2 ** (8 q + r) = (2 ** q) ** 8 * 2 ** r.
+    exponent = clamp(exponent, -8 * _FLOAT32_BIAS, largest_exponent(dtype))
     eighth, rest = (_float32_power(x).astype(dtype) for x in (exponent >> 3, exponent & 7))
     return lax.integer_pow(eighth, 8) * rest
 
@@ -40,9 +57,14 @@ def shifted(x: jax.Array, exponent: jax.Array) -> jax.Array:
     return x * power_of_two(half, x.dtype) * power_of_two(exponent - half, x.dtype)
 
 
-@jax.jit(inline=True)
-def gibbs(exponent: jax.Array | int, energy: jax.Array) -> jax.Array:
+def gibbs(exponent: Exponent, energy: jax.Array) -> jax.Array:
     """`2 ** (exponent - energy)` to a few ulp, for an integer exponent and a float energy."""
+    weight: jax.Array = _gibbs(exponent, energy)
+    return weight
+
+
+@jax.jit(inline=True)
+def _gibbs(exponent: jax.Array, energy: jax.Array) -> jax.Array:
     whole = lax.stop_gradient(lax.ceil(energy))
     return lax.exp2(whole - energy) * power_of_two(exponent - whole.astype(np.int32), energy.dtype)
 
@@ -59,11 +81,16 @@ def excess(
     return jnp.where(energy <= other, own - common * smaller, own * smaller - common)
 
 
-@jax.jit(inline=True)
-def split(x: jax.Array, frame: jax.Array) -> tuple[jax.Array, jax.Array]:
+def split(x: jax.Array, frame: Exponent) -> tuple[jax.Array, jax.Array]:
     """`x * 2 ** frame`, exactly, as a mantissa of about 1 and an exponent. NaN stays NaN."""
+    mantissa, exponent = _split(x, frame)
+    return mantissa, exponent
+
+
+@jax.jit(inline=True)
+def _split(x: jax.Array, frame: jax.Array) -> tuple[jax.Array, jax.Array]:
     logarithm = jnp.log2(lax.abs(x))
-    exponent = clamp(lax.round(logarithm), -2000, 2000).astype(np.int32)
+    exponent = clamp(lax.round(logarithm), -_ANY_EXPONENT, _ANY_EXPONENT).astype(np.int32)
     return shifted(x, -exponent), jnp.where(logarithm > -np.inf, exponent + frame, ZERO_EXPONENT)
 
 
@@ -72,13 +99,13 @@ def accurate_sum(x: jax.Array, add_up: Callable[[jax.Array], jax.Array] = jnp.su
 
     Rounded to multiples of one power of two, the terms add up exactly, and what is left is tiny.
     """
-    size = lax.stop_gradient(jnp.abs(x).sum())
-    exponent = clamp(split(size, np.int32(0))[1], -2000, 2000) + 1 - jnp.finfo(x.dtype).nmant
-    coarse = shifted(lax.round(shifted(lax.stop_gradient(x), -exponent)), exponent)
+    _, size = split(lax.stop_gradient(jnp.abs(x).sum()), np.int32(0))
+    ulp = clamp(size, -_ANY_EXPONENT, _ANY_EXPONENT) + 1 - jnp.finfo(x.dtype).nmant  # as exponents
+    coarse = shifted(lax.round(shifted(lax.stop_gradient(x), -ulp)), ulp)
     return add_up(coarse) + add_up(x - coarse)
 
 
 def scrambled(x: jax.Array) -> jax.Array:
-    """A hash of each uint32, far quicker to compile than `jax.random`."""
+    """A hash of each uint32, far quicker to compile than `jax.random`. The primes are xxHash's."""
     x = (x ^ (x >> 15)) * np.uint32(2654435761)
     return (x ^ (x >> 13)) * np.uint32(2246822519)

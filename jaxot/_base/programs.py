@@ -1,15 +1,29 @@
 """How jaxot enters compiled code: `jax.jit`, with a bounded cache and automatic sharding."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import inspect
+from collections.abc import Callable, Hashable
+from typing import ParamSpec, TypeVar, TypeVarTuple
 
 import jax
 
 from jaxot._base.batching import aligned
+from jaxot._base.checks import to_device
+from jaxot._base.tangents import Decorator
+
+_P = ParamSpec("_P")
+_Arguments = TypeVarTuple("_Arguments")
+_Result = TypeVar("_Result")
+
+# On CPU a compiled solver holds several hundred memory mappings, of the 65,530 that Linux allows.
+# A plan's programs are smaller.
+_SOLVERS_KEPT = 32
+_PLAN_PROGRAMS_KEPT = 48
 
 
-def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
+def with_automatic_sharding(
+    function: Callable[[*_Arguments], _Result], *arguments: *_Arguments
+) -> _Result:
     """Call `function` with explicit mesh axes left to the compiler. The results are replicated.
 
     An axis that an enclosing `vmap` maps over stays sharded.
@@ -21,43 +35,57 @@ def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> An
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh):
         automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())
-        return automatic(*arguments)
+        result: _Result = automatic(*arguments)
+        return result
 
 
-def _kind(x: Any) -> Any:
+def _signature(x: object) -> Hashable:
     """What decides the program: the type of `x`, and under an eager transformation that too."""
     inner = getattr(x, "val", getattr(x, "primal", None))
-    outer = (x.shape, x.dtype) if hasattr(x, "dtype") else x
-    return outer if inner is None else (outer, getattr(x, "batch_dim", ()), _kind(inner))
+    outer = (x.shape, x.dtype) if hasattr(x, "dtype") and hasattr(x, "shape") else x
+    return outer if inner is None else (outer, getattr(x, "batch_dim", ()), _signature(inner))
 
 
-def jit_with_limit(programs: int) -> Callable[..., Any]:
+def _transfers_are_guarded() -> bool:
+    return jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
+
+
+def jit_with_limit(programs: int) -> Decorator:
     """A decorator whose functions together keep the `programs` most recently used signatures.
 
-    Their first argument is static. On CPU a compiled solver holds several hundred memory mappings.
-    JAX keeps thousands of programs and Linux allows 65,530 mappings, so a loop over a hundred
-    patterns would crash the process.
+    Their first argument is static. JAX itself keeps thousands of programs, so a loop over a hundred
+    patterns would use up the process's memory mappings and crash it.
     """
 
-    @functools.lru_cache(programs)
-    def jitted(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
+    def compiled(function: Callable[..., _Result], signature: Hashable) -> Callable[..., _Result]:
         # JAX's caches hold this wrapper weakly, so they let go of its programs when we do.
-        def program(static: Any, *arguments: Any) -> Any:
+        def program(static: Hashable, *arguments: object) -> _Result:
             return with_automatic_sharding(functools.partial(function, static), *aligned(arguments))
 
         program.__name__ = function.__name__
         return jax.jit(program, static_argnums=0)
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    cached = functools.lru_cache(programs)(compiled)
+
+    def decorate(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
         @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*given: _P.args, **named: _P.kwargs) -> _Result:
+            arguments = inspect.signature(function).bind(*given, **named).args if named else given
             leaves, structure = jax.tree.flatten(arguments)
-            return jitted(function, (structure, *map(_kind, leaves)))(*arguments)
+            program: Callable[..., _Result]
+            program = cached(function, (structure, *map(_signature, leaves)))
+            static, *dynamic = arguments
+            if not _transfers_are_guarded():
+                return program(static, *dynamic)
+            # Options such as `tol` are host numbers. The guard lets them pass if they are put on
+            # a device explicitly, from where they follow any input that is committed to others.
+            with jax.transfer_guard_device_to_device("allow"):
+                return program(static, *to_device(dynamic))
 
         return call
 
     return decorate
 
 
-solver_jit = jit_with_limit(32)
-plan_jit = jit_with_limit(48)
+solver_jit = jit_with_limit(_SOLVERS_KEPT)
+plan_jit = jit_with_limit(_PLAN_PROGRAMS_KEPT)

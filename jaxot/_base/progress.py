@@ -2,15 +2,28 @@
 
 import functools
 import importlib.util
-from typing import Any
+from typing import Protocol, SupportsFloat, SupportsInt
 
 import jax
 from jax import lax
 
 from jaxot._base.batching import batch_max
 
-_EVERY = 10
-_bar: Any = None
+_EVERY = 10  # iterations between callbacks, each of which stalls the device
+
+
+class _Bar(Protocol):
+    """What is used of `tqdm`."""
+
+    n: int
+
+    def set_postfix(self, fields: dict[str, str], /, *, refresh: bool) -> None: ...
+    def update(self, steps: int, /) -> object: ...
+    def refresh(self) -> object: ...
+    def close(self) -> None: ...
+
+
+_bar: _Bar | None = None
 _fields: dict[str, str] = {}
 
 
@@ -19,27 +32,29 @@ def require_tqdm() -> None:
         raise ImportError("progress=True needs tqdm. Install it with: pip install tqdm")
 
 
-def _open_bar() -> Any:
+def _open_bar() -> _Bar:
     global _bar
-    if _bar is None:
-        from tqdm.auto import tqdm
+    if _bar is not None:
+        return _bar
+    from tqdm.auto import tqdm
 
-        _bar = tqdm(desc="jaxot")
-    return _bar
+    bar: _Bar = tqdm(desc="jaxot")
+    _bar = bar
+    return bar
 
 
-def _show(**fields: str) -> Any:
+def _show(**fields: str) -> _Bar:
     bar = _open_bar()
     _fields.update(fields)
     bar.set_postfix(_fields, refresh=False)
     return bar
 
 
-def _update(error: jax.Array, reg: jax.Array) -> None:
+def _update(error: SupportsFloat, reg: SupportsFloat) -> None:
     _show(error=f"{float(error):.2g}", reg=f"{float(reg):.2g}").update(_EVERY)
 
 
-def _bracket(lower: Any, upper: Any) -> None:
+def _bracket(lower: SupportsFloat, upper: SupportsFloat) -> None:
     _show(bracket=f"[{float(lower):.6g}, {float(upper):.6g}]")
 
 
@@ -51,7 +66,7 @@ def level(n_iter: int, sizes: tuple[int, int], lower: float, upper: float) -> No
     bar.refresh()
 
 
-def close(n_iter: Any) -> None:
+def close(n_iter: SupportsInt) -> None:
     global _bar
     bar, _bar = _open_bar(), None
     bar.n = int(n_iter)

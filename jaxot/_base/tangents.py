@@ -1,66 +1,153 @@
 """Small tools for deciding what a derivative sees."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Generic, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
+from jax.typing import DTypeLike
+
+from jaxot._base.batching import aligned
+from jaxot._base.markers import batched_with, with_derivative_of, zero_when_transposed
+from jaxot._base.powers import clamp, largest_exponent, power_of_two
+
+_P = ParamSpec("_P")
+_Result = TypeVar("_Result")
+_Tree = TypeVar("_Tree")
+
+Leaves = dict[int, jax.Array]
+"""Some leaves of a pytree, by their place in it."""
 
 
-def differentiated_as(surrogate: Callable[..., Any], *places: int) -> Callable[..., Any]:
+class Decorator(Protocol):
+    """A decorator that keeps a function's type."""
+
+    def __call__(self, function: Callable[_P, _Result], /) -> Callable[_P, _Result]: ...
+
+
+class _Residuals(NamedTuple, Generic[_Result]):
+    arguments: tuple[object, ...]
+    result: _Result
+    moving: Leaves  # the arguments' leaves that get a gradient
+
+
+def differentiated_as(surrogate: Callable[..., object], *places: int) -> Decorator:
     """Give `function(*arguments)` the gradient of `surrogate(moving, arguments, result)`.
 
     The gradient is taken in these `places` of `moving`, at `arguments`. Only the inputs that move
     and the results that are used enter it, and nothing of it is traced if no result is.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        def forward(*primals: Any) -> tuple[Any, Any]:
-            moves = [
-                () if x.perturbed and place in places else None
-                for place, primal in enumerate(primals)
-                for x in jax.tree.leaves(primal)
-            ]
+    def decorate(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
+        evaluate = functools.partial(_with_copies, function)
+
+        def forward(*primals: object) -> tuple[tuple[_Result, _Result], _Residuals[_Result]]:
+            leaves = [(k, x) for k, primal in enumerate(primals) for x in jax.tree.leaves(primal)]
+            moving = {
+                index: x.value
+                for index, (place, x) in enumerate(leaves)
+                if place in places and x.perturbed and _is_float(x.value)
+            }
             arguments = custom_vjp_primal_tree_values(primals)
-            result = function(*arguments)
-            return result, (arguments, result, moves)
+            result, copies = evaluate(*arguments)
+            return (result, copies), _Residuals(arguments, result, moving)
 
-        def backward(residuals: Any, cotangents: Any) -> Any:
-            arguments, result, moves = residuals
-            leaves, structure = jax.tree.flatten(arguments)
-            used = nonzero(cotangents)
-            moving = {k: x for k, x in enumerate(leaves) if moves[k] is not None and _is_float(x)}
-
-            def at(moved: dict[int, jax.Array]) -> dict[int, jax.Array]:
-                outputs = jax.tree.leaves(surrogate(replaced(arguments, moved), arguments, result))
-                return {k: outputs[k] for k in used}
-
-            gradient = jax.vjp(at, moving)[1](used)[0] if used else {}
+        def backward(residuals: _Residuals[_Result], cotangents: tuple[object, object]) -> object:
+            _, of_copies = cotangents
+            gradient = _pull_back(surrogate, residuals, nonzero(of_copies))
+            leaves, structure = jax.tree.flatten(residuals.arguments)
             return jax.tree.unflatten(structure, [gradient.get(k) for k in range(len(leaves))])
 
-        wrapped = jax.custom_vjp(function)
-        wrapped.defvjp(forward, backward, symbolic_zeros=True)
-        return wrapped
+        custom = jax.custom_vjp(functools.wraps(function)(lambda *given: evaluate(*given)))
+        custom.defvjp(forward, backward, symbolic_zeros=True)
+
+        @functools.wraps(function)
+        def call(*arguments: _P.args, **keywords: _P.kwargs) -> _Result:
+            given, named = aligned((arguments, keywords))
+            result: _Result = jax.tree.map(
+                lambda x, copies: with_derivative_of(x, copies) if _is_float(x) else x,
+                *custom(*given, **named),
+            )
+            return result
+
+        return call
 
     return decorate
 
 
-def _is_float(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.floating)
+def _with_copies(function: Callable[..., _Result], *arguments: object) -> tuple[_Result, _Result]:
+    """The result, and the same with a copy for each element of a batch, to take the cotangents.
+
+    A batched `custom_vjp` hands the cotangent of an unbatched output to every element, and so
+    counts it once for each. Batching the result itself would cost a kernel for each element.
+    """
+    result, inputs = aligned(function(*arguments), arguments), jax.tree.leaves(arguments)
+    return result, jax.tree.map(lambda x: batched_with(x, inputs) if _is_float(x) else x, result)
 
 
-def nonzero(tangents: Any) -> dict[int, jax.Array]:
+def _pull_back(
+    surrogate: Callable[..., object], residuals: _Residuals[_Result], cotangents: Leaves
+) -> Leaves:
+    """The surrogate's vector-Jacobian product, as `s * vjp(cotangents / s)` for a power of two s.
+
+    With the cotangents at about 1, their products with a plan's entries stay in range.
+    """
+    if not cotangents or not residuals.moving:
+        return {}
+
+    def used_outputs(moved: Leaves) -> Leaves:
+        held = residuals.arguments
+        outputs = jax.tree.leaves(surrogate(replaced(held, moved), held, residuals.result))
+        return {k: outputs[k] for k in cotangents}
+
+    floats = [*cotangents.values(), *residuals.moving.values()]
+    limit = min(largest_exponent(_at_least_float32(x)) for x in floats)
+    exponent = _common_exponent(cotangents.values(), limit)
+    (gradient,) = jax.vjp(used_outputs, residuals.moving)[1](_scaled(cotangents, -exponent))
+    return _scaled(gradient, exponent)
+
+
+def _common_exponent(arrays: Iterable[jax.Array], limit: int) -> jax.Array:
+    """`log2` of the largest entry, rounded and within `limit`. 0 if that entry is 0, inf or NaN."""
+    sizes = (jnp.abs(lax.stop_gradient(x)).max(initial=0) for x in arrays)
+    bits = functools.reduce(lax.max, (jnp.log2(size).astype(np.float32) for size in sizes))
+    whole = jnp.where(jnp.isfinite(bits), clamp(lax.round(bits), -limit, limit), 0)
+    return zero_when_transposed(whole.astype(np.int32))
+
+
+def _scaled(leaves: Leaves, exponent: jax.Array) -> Leaves:
+    """Each leaf times `2 ** exponent`."""
+
+    def scale(x: jax.Array) -> jax.Array:
+        dtype = _at_least_float32(x)
+        return (x.astype(dtype) * power_of_two(exponent, dtype)).astype(x.dtype)
+
+    return {k: scale(x) for k, x in leaves.items()}
+
+
+def _at_least_float32(x: jax.Array) -> np.dtype:
+    return np.dtype(np.float64 if x.dtype == np.float64 else np.float32)
+
+
+def _is_float(x: jax.Array) -> bool:
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)
+
+
+def nonzero(tangents: object) -> Leaves:
     """The leaves that are not known to be zero, by their place in the tree."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {k: x for k, x in leaves if not isinstance(x, SymbolicZero) and _is_float(x)}
 
 
-def replaced(tree: Any, changes: dict[int, jax.Array]) -> Any:
+def replaced(tree: _Tree, changes: Leaves) -> _Tree:
+    """`tree`, with new leaves in some places."""
     leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, [changes.get(k, leaf) for k, leaf in enumerate(leaves)])
+    new: _Tree = jax.tree.unflatten(structure, [changes.get(k, x) for k, x in enumerate(leaves)])
+    return new
 
 
 @jax.custom_jvp
@@ -77,40 +164,50 @@ def variation(x: jax.Array) -> jax.Array:
     return substitute(x, True, 0)
 
 
-def dependence(inputs: Any, dtype: Any) -> jax.Array:
+def dependence(inputs: object, dtype: DTypeLike) -> jax.Array:
     """A zero that depends on every float in `inputs`: a NaN in its cotangent reaches them all."""
     floats = filter(_is_float, jax.tree.leaves(inputs))
     return sum((variation(x).astype(dtype).sum() for x in floats), jnp.zeros((), dtype))
 
 
-def _spoilt(change: jax.Array, condition: jax.Array) -> jax.Array:
+def _nan_unless_zero(change: jax.Array, condition: jax.Array) -> jax.Array:
+    """`change` times NaN where `condition` holds, except that a zero stays zero."""
     return jnp.where(condition & (change != 0), jnp.nan, change)
 
 
 @jax.custom_jvp
 def void(x: jax.Array, invalid: jax.Array) -> jax.Array:
-    """`x`, or NaN with NaN derivatives if `invalid`. Masked out of a loss, it spoils nothing."""
+    """`x`, or NaN with NaN derivatives if `invalid`. Masked out of a loss, it changes nothing."""
     return jnp.where(invalid, jnp.nan, x)
 
 
-@functools.partial(void.defjvp, symbolic_zeros=True)
-def _void_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    # Multiplying by NaN would spoil a zero too. Posed as a solve, this is its own transpose.
+def _void_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, object]
+) -> tuple[jax.Array, jax.Array]:
+    (x, invalid), (change, _) = primals, tangents
+    # JAX cannot transpose a test for zero. Posed as a symmetric solve, it is its own transpose.
     change = lax.custom_linear_solve(
-        lambda x: x, tangents[0], lambda _, x: _spoilt(x, primals[1]), symmetric=True
+        lambda v: v, change, lambda _, v: _nan_unless_zero(v, invalid), symmetric=True
     )
-    return void(*primals), change
+    return void(x, invalid), change
+
+
+void.defjvp(_void_jvp, symbolic_zeros=True)
 
 
 @jax.custom_vjp
 def without_derivative(x: jax.Array, link: jax.Array) -> jax.Array:
-    """`x`, whose gradient is NaN if anything uses it, and so never a silent zero."""
+    """`x`, whose gradient is NaN if anything uses it, and so never a silent zero.
+
+    The NaN goes to `link`, a scalar that depends on the inputs: see `dependence`.
+    """
     return x
 
 
+# The cotangent of `link` is 0 or NaN, so a batch may count it any number of times.
 without_derivative.defvjp(
     lambda x, link: (without_derivative(x, link), None),
-    lambda _, cotangent: (None, _spoilt(cotangent, jnp.array(True)).sum()),
+    lambda _, cotangent: (None, _nan_unless_zero(cotangent, jnp.array(True)).sum()),
 )
 
 
@@ -120,6 +217,10 @@ def divide(x: jax.Array, y: jax.Array) -> jax.Array:
     return x / y
 
 
-divide.defjvp(
-    lambda xy, d: (divide(*xy), (d[0] - divide(*xy) * d[1]) * divide(jnp.ones_like(xy[1]), xy[1]))
-)
+@divide.defjvp
+def _divide_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    (x, y), (dx, dy) = primals, tangents
+    quotient = divide(x, y)
+    return quotient, (dx - quotient * dy) * divide(jnp.ones_like(y), y)

@@ -199,3 +199,16 @@ def test_only_the_last_programs_are_kept(transform):
         False,
         True,
     ]
+
+
+@pytest.mark.parametrize("place", ["first", "second", "all"])
+def test_host_numbers_pass_a_transfer_guard(place):
+    affine = jit_with_limit(2)(lambda _, x, scale, shift, count: (scale * x + shift, count + 1))
+    everywhere = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "i"), jax.P("i"))
+    device = {"first": None, "second": jax.devices()[1], "all": everywhere}[place]
+    x = jax.device_put(np.arange(4.0), device)
+    with jax.transfer_guard("disallow"):
+        y, count = affine("static", x, np.full(4, 2.0), 0.5, np.int32(1))
+    assert (y.devices(), y.committed) == (x.devices(), x.committed)
+    assert_allclose(y, [0.5, 2.5, 4.5, 6.5])
+    assert count == 2

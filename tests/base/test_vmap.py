@@ -1,13 +1,17 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 from problems import GRID, MASK, grid_problem, largest_array, problem, scattered_cost
 
 import jaxot
 from jaxot import Status
+from jaxot._base.batching import sharing_kernel
 
 BATCH = [problem(kind, seed) for seed, kind in enumerate(["cheap", "dear", "mixed", "mixed"])]
 A, B = np.stack([p.a for p in BATCH]), np.stack([p.b for p in BATCH])
@@ -187,3 +191,25 @@ def test_a_masked_invalid_element_leaves_every_output_a_clean_gradient():
     gradient = jax.jit(jax.grad(loss))
     assert_allclose(gradient(0.5, np.True_), oracles.slope(expected), rtol=1e-6)
     assert np.isnan(gradient(0.5, np.False_))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(
+    ("devices", "shape", "spec"),
+    [(4, (28,), ("i",)), (3, (30,), ("i",)), (4, (8, 16), ("i",)), (2, (3, 26), (None, "i"))],
+)
+def test_a_sharded_batch_that_takes_turns_is_not_gathered(kind, devices, shape, spec):
+    mesh = jax.make_mesh((devices,), ("i",), (kind,), devices=jax.devices()[:devices])
+    x = np.random.default_rng(0).normal(size=(*shape, 5))
+    solve = sharing_kernel(lambda common, own, shared: jnp.sin(common) * own)
+
+    def mapped(x):
+        return solve(16, x, x)
+
+    for _ in shape:
+        mapped = jax.vmap(mapped)
+    batch = jax.device_put(x, jax.NamedSharding(mesh, jax.P(*spec)))
+    program = jax.jit(mapped).lower(batch).compile()
+    assert "while" in program.as_text()
+    assert not re.search("all-gather|all-to-all|collective-permute", program.as_text())
+    assert_allclose(program(batch), np.sin(x) * x)
