@@ -166,7 +166,7 @@ class Kernel:
             slots = [layout.transform(_entry, (self.values,), given)]
         else:
             slots = [self.relative(_coefficient), self.relative(_exponent)]
-            col = layout.padded(frames[1], 0) if self.is_stencil else frames[1]
+            col = layout.prepared(frames[1])
             fold, operands = Fold(_rebuilt_term, (0, 0), hot=True), Operands(frames[:1], (col,))
 
         def multiply(x: jax.Array) -> Product:

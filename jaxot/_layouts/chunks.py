@@ -1,11 +1,12 @@
 """The layout of any pattern: each row cut into chunks of one width. It only gathers.
 
 A product sums each chunk, and then each row's run of chunks. A run that is too long for that is cut
-into runs again, so a hub row pads no other.
+into runs again, so one long row pads no other. Each round of cutting is a *level*, and its parts
+are *pieces*: the chunks are the pieces of the first level.
 """
 
 import functools
-from typing import Any
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,27 +16,49 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 
 from jaxot._base.batching import with_batch_last
+from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
-from jaxot._layouts.layout import Fold, Operands, Term, fill_slots, layer, take
+from jaxot._layouts.layout import (
+    Fold,
+    Operands,
+    Slots,
+    Term,
+    array_module,
+    ceil_divide,
+    fill_slots,
+    layer,
+    slot_array,
+    take,
+)
 
-# More gathers to a pass are slower once the vector outgrows the cache.
+# Layers to a pass, for a vector and for a batch. More are slower once a vector outgrows the cache.
 _UNROLL, _BATCH_UNROLL = 2, 9
-_WIDTHS = (4, 8, 16, 32, 64)
-_LONGEST_RUN = 8
+_WIDTHS = (4, 8, 16, 32, 64)  # that are tried for the chunks of a known pattern
+_LONGEST_RUN = 8  # every row reads a run of this many pieces, so longer rows get another level
+_CHUNK_WORK = 2  # writing a chunk's sum and reading it again, in entries
 _LEVEL_WORK = 30_000  # what one more kernel to launch and to compile is worth, in entries
+
+# For shapes that ignore the degrees. A row of up to width * run entries needs no second level.
 _TRACED_WIDTH, _TRACED_RUN = 16, 4
+_ROUNDED_WIDTH, _ROUNDED_RUN = 8, 4
+_FEWEST_ROUNDED_CHUNKS = 2**11  # all smaller patterns share one program
+# Long rows usually fill less than one part in this many of the room that the worst case needs, and
+# that room would double the work.
+_LONG_ROWS_RARITY = 16
 
 
 @record
 class Runs:
     """Runs of up to `width` consecutive items."""
 
-    start: Any
-    count: Any
+    start: AnyArray
+    count: AnyArray
     width: int = static()
 
     def reduce(self, fold: Fold, items: jax.Array) -> jax.Array:
-        def item(start: jax.Array, count: jax.Array, k: Any) -> jax.Array:
+        """One number for each run."""
+
+        def item(start: AnyArray, count: AnyArray, k: jax.Array | int) -> jax.Array:
             found = take(items, lax.min(start + k, np.int32(len(items) - 1)))
             used = lax.expand_dims(k < count, range(start.ndim, found.ndim))
             return jnp.where(used, found, fold.identity(items.dtype))
@@ -51,38 +74,44 @@ class Runs:
 class Chunks:
     """Its slots are a BCOO batched over layers. Layer k holds the k-th entry of every chunk."""
 
-    indices: Any  # (layers, chunks, 1): the columns, as BCOO holds them
-    source: Any  # (layers, chunks): the index into the cost's values, or -1 for padding
-    owners: Any  # each chunk's row, or None if chunk i is row i
+    indices: AnyArray  # (layers, chunks, 1): the columns, as BCOO holds them
+    source: AnyArray  # (layers, chunks): the index into the cost's values, or -1 for padding
+    owners: AnyArray | None  # each chunk's row, or None if chunk i is row i
     levels: tuple[Runs, ...]  # each sums runs of the level before it; the chunks come first
     pick: Runs | None  # each row's run among the chunks and the levels, laid end to end
     shape: tuple[int, int] = static()
-    width: int = static()
+    width: int = static()  # of the longest row, not of a chunk
+
+    sharding: ClassVar[None] = None
 
     @classmethod
-    def from_table(cls, cols: Any, source: Any, m: int) -> "Chunks":
+    def from_table(cls, cols: AnyArray, source: AnyArray, m: int) -> Self:
         """One chunk for each row, from arrays of shape (width, n)."""
         return cls(cols[..., None], source, None, (), None, (cols.shape[1], m), len(cols))
 
     def matrix(self, data: jax.Array) -> BCOO:
-        return BCOO((data, self.indices), shape=(len(data), self.shape[1]))
+        return BCOO((data, jnp.asarray(self.indices)), shape=(len(data), self.shape[1]))
 
     def _by_chunk(self, operands: Operands) -> Operands:
+        """With each row operand repeated for the row's chunks."""
         if self.owners is None:
             return operands
         return operands._replace(row=tuple(take(x, self.owners) for x in operands.row))
 
+    def prepared(self, x: jax.Array) -> jax.Array:
+        return x
+
     def arrange(self, values: jax.Array, fill: jax.Array) -> BCOO:
         return self.matrix(fill_slots(values, fill, self.source))
 
-    def transform(self, term: Term, slots: tuple[BCOO, ...], operands: Operands) -> BCOO:
+    def transform(self, term: Term, slots: tuple[Slots, ...], operands: Operands) -> BCOO:
         row, col, scalars = self._by_chunk(operands)
         gathered = [take(x, self.indices[..., 0]) for x in col]
-        data = (matrix.data for matrix in slots)
+        data = map(slot_array, slots)
         return self.matrix(term(*data, *(x[None] for x in row), *gathered, *scalars))
 
-    def reduce(self, fold: Fold, slots: tuple[BCOO, ...], operands: Operands) -> jax.Array:
-        data = tuple(matrix.data for matrix in slots)
+    def reduce(self, fold: Fold, slots: tuple[Slots, ...], operands: Operands) -> jax.Array:
+        data = tuple(map(slot_array, slots))
         return with_batch_last(_reduce, fold)(self, data, operands.as_vectors())
 
 
@@ -91,7 +120,9 @@ def _layer_terms(term: Term, operands: Operands, indices: jax.Array, *data: jax.
     return term(*data, *operands.row, *gathered, *operands.scalars)
 
 
-def _reduce(fold: Fold, chunks: Chunks, data: tuple[jax.Array, ...], operands: Operands) -> Any:
+def _reduce(
+    fold: Fold, chunks: Chunks, data: tuple[jax.Array, ...], operands: Operands
+) -> jax.Array:
     terms = functools.partial(_layer_terms, fold.term, chunks._by_chunk(operands))
     sums = [
         fold.over_layers(
@@ -105,128 +136,194 @@ def _reduce(fold: Fold, chunks: Chunks, data: tuple[jax.Array, ...], operands: O
     return sums[0] if chunks.pick is None else chunks.pick.reduce(fold, lax.concatenate(sums, 0))
 
 
-def _spans(width: int, run: int, longest: int) -> list[tuple[int, int]]:
-    """For each level: it serves the rows of more than `reach` entries, in pieces of `span`."""
-    levels = [(0, width)]
-    while (reach := run * levels[-1][1]) < longest:
+class _Tier(NamedTuple):
+    """A level serves the rows of more than `reach` entries, in pieces that cover `span` entries."""
+
+    reach: int
+    span: int
+
+    def pieces(self, degrees: np.ndarray) -> np.ndarray:
+        """How many pieces each row has at this level."""
+        return ceil_divide(np.where(degrees > self.reach, degrees, 0), self.span)
+
+
+def _tiers(width: int, run: int, longest: int) -> list[_Tier]:
+    """The chunks, and then levels until a row of `longest` entries has at most `run` pieces."""
+    tiers = [_Tier(0, width)]
+    while (reach := run * tiers[-1].span) < longest:
         # The longer the rows, the fewer there can be, so each level can be wider than the last.
-        enough = -(-longest // reach)
+        enough = ceil_divide(longest, reach)
         step = max(2 * run, enough if enough <= reach else reach // 4)
-        levels.append((reach, step * levels[-1][1]))
-    return levels
+        tiers.append(_Tier(reach, step * tiers[-1].span))
+    return tiers
 
 
-def _build(
-    xp: Any, order: Any, cols: Any, rows: Runs, m: int, run: int, levels: list[tuple[Any, int, int]]
-) -> Chunks:
-    """Lay out the entries `order`, in which `rows` gives each row's run. `xp` is np or jnp.
+class _Level(NamedTuple):
+    """Where the rows' pieces go in one level."""
 
-    Each level is (the number of each row's first piece, how many pieces there are, their span).
-    """
-    start, count, below, before, owners, cuts = rows.start, rows.count, 1, 0, [], []
-    picked = xp.zeros((2, len(start)), np.int32)
-    for first, size, span in levels:
-        step, piece, first = span // below, xp.arange(size, dtype=np.int32), first.astype(np.int32)
-        pieces = -(-count // step)
-        owner = xp.searchsorted(first, piece, side="right").astype(np.int32) - 1
-        offset = xp.minimum(piece - first[owner], pieces[owner]) * step
-        owners.append(owner)
-        cuts.append(Runs(start[owner] + offset, xp.clip(count[owner] - offset, 0, step), step))
-        ends = (pieces > 0) & (pieces <= run)
-        picked = xp.where(ends[None], xp.stack([before + first, pieces]), picked)
-        start, count, below, before = first, xp.where(ends, 0, pieces), span, before + size
-    layers = xp.arange(cuts[0].width, dtype=np.int32)[:, None]
-    used = layers < cuts[0].count[None]
-    entries = order[xp.where(used, cuts[0].start[None] + layers, 0)]
-    indices, source = xp.where(used, cols[entries], 0), xp.where(used, entries, -1)
-    if run == 1:
-        return Chunks.from_table(indices, source, m)
-    above, shape = (tuple(cuts[1:]), Runs(picked[0], picked[1], run)), (len(start), m)
-    return Chunks(indices[..., None], source, owners[0], *above, shape, rows.width)
+    first: AnyArray  # the number of each row's first piece
+    size: int  # how many pieces there is room for
+    span: int  # how many entries a piece covers
+
+    @classmethod
+    def packed(cls, pieces: np.ndarray, size: int, span: int) -> Self:
+        """With each row's `pieces` straight after those of the row before."""
+        return cls(np.cumsum(pieces) - pieces, size, span)
 
 
-def _sorted_on_host(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The entries in the order of their rows, and where each row starts. Row n is padding."""
+class _Sorted(NamedTuple):
+    """A list of pairs, in the order of their rows."""
+
+    order: AnyArray  # the entries' places in the list
+    start: AnyArray  # where each row starts in `order`
+    degrees: AnyArray  # how many entries each row has
+    cols: AnyArray  # each entry's column, in the order of the list
+
+
+def _sorted_by_row(rows: AnyArray, cols: AnyArray, n: int) -> _Sorted:
+    """Row n is padding, and comes last."""
+    if not isinstance(rows, np.ndarray):
+        ordered, order = lax.sort_key_val(rows, lax.iota(np.int32, len(rows)))
+        start = jnp.searchsorted(ordered, lax.iota(np.int32, n + 1)).astype(np.int32)
+        return _Sorted(order, start[:-1], start[1:] - start[:-1], cols)
     entries = np.arange(len(rows) + 1, dtype=np.int32)
     # Transposing is a counting sort, several times as fast as argsort.
     matrix = scipy.sparse.csc_array((np.ones(len(rows), bool), rows, entries), (n + 1, len(rows)))
     by_row = matrix.tocsr()
-    return by_row.indices.astype(np.int32, copy=False), by_row.indptr[:-1].astype(np.int32)
+    bounds = by_row.indptr[:-1].astype(np.int32)
+    return _Sorted(by_row.indices.astype(np.int32, copy=False), bounds[:-1], np.diff(bounds), cols)
 
 
-def _sorted_traced(rows: Any, n: int) -> tuple[Any, Any]:
-    ordered, order = lax.sort_key_val(rows, lax.iota(np.int32, len(rows)))
-    return order, jnp.searchsorted(ordered, lax.iota(np.int32, n + 1)).astype(np.int32)
+def _cut(
+    start: AnyArray, count: AnyArray, level: _Level, step: int
+) -> tuple[AnyArray, AnyArray, Runs]:
+    """Cut each row's `count` items from `start` into pieces of `step`.
+
+    Returns how many pieces each row has, each piece's row, and the pieces. Spare ones are empty.
+    """
+    xp = array_module(start)
+    pieces, piece = -(-count // step), xp.arange(level.size, dtype=np.int32)
+    owner = xp.searchsorted(level.first, piece, side="right").astype(np.int32) - 1
+    offset = xp.minimum(piece - level.first[owner], pieces[owner]) * step
+    return pieces, owner, Runs(start[owner] + offset, xp.clip(count[owner] - offset, 0, step), step)
+
+
+def _build(entries: _Sorted, m: int, longest: int, run: int, levels: list[_Level]) -> Chunks:
+    """Cut the rows level by level, each until it has `run` pieces or fewer.
+
+    No row has more than `longest` entries.
+    """
+    xp, n = array_module(entries.start), len(entries.start)
+    start, count = entries.start, entries.degrees  # each row's run in the level below
+    span_below, pieces_before = 1, 0
+    owners, cuts = [], []
+    pick_start = pick_count = xp.zeros(n, np.int32)
+    for level in levels:
+        level = level._replace(first=level.first.astype(np.int32))
+        pieces, owner, cut = _cut(start, count, level, level.span // span_below)
+        owners.append(owner)
+        cuts.append(cut)
+        ends = (pieces > 0) & (pieces <= run)
+        pick_start = xp.where(ends, pieces_before + level.first, pick_start)
+        pick_count = xp.where(ends, pieces, pick_count)
+        start, count = level.first, xp.where(ends, 0, pieces)
+        span_below, pieces_before = level.span, pieces_before + level.size
+
+    chunks, *above = cuts
+    layers = xp.arange(chunks.width, dtype=np.int32)[:, None]
+    used = layers < chunks.count[None]
+    places = entries.order[xp.where(used, chunks.start[None] + layers, 0)]
+    cols, source = xp.where(used, entries.cols[places], 0), xp.where(used, places, -1)
+    if run == 1:
+        return Chunks.from_table(cols, source, m)
+    pick = Runs(pick_start, pick_count, run)
+    return Chunks(cols[..., None], source, owners[0], tuple(above), pick, (n, m), longest)
+
+
+def _run_for(width: int, longest: int) -> int:
+    return min(ceil_divide(longest, width), _LONGEST_RUN)
+
+
+def _best_width(degrees: np.ndarray, longest: int) -> int:
+    """The width of chunk with the least work for a product. `degrees` has a row for each part."""
+    histogram = np.bincount(degrees.ravel())
+
+    def work(width: int) -> int:
+        if width == longest:  # each row is one chunk
+            return degrees.size * width
+        chunks = int(histogram @ ceil_divide(np.arange(len(histogram)), width))
+        picking = degrees.size * _run_for(width, longest) + _LEVEL_WORK * len(degrees)
+        return chunks * (width + _CHUNK_WORK) + picking
+
+    return min([longest, *(width for width in _WIDTHS if width < longest)], key=work)
 
 
 def fitted(parts: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> list[Chunks]:
     """Lay out each `(rows, cols)` part on the host, tightly, and all with the same shapes."""
     n, m = shape
-    parts = [part if len(part[0]) else (np.full(1, n), np.zeros(1, np.int32)) for part in parts]
-    orders, starts = zip(*(_sorted_on_host(rows, n) for rows, _ in parts), strict=True)
-    degrees = np.diff(starts)
-    longest, histogram = max(1, int(degrees.max())), np.bincount(degrees.ravel())
+    only_padding = np.full(1, n), np.zeros(1, np.int32)
+    parts = [(rows, cols) if len(rows) else only_padding for rows, cols in parts]
+    by_row = [_sorted_by_row(rows, cols, n) for rows, cols in parts]
+    degrees = np.stack([entries.degrees for entries in by_row])
+    longest = max(1, int(degrees.max()))
+    width = _best_width(degrees, longest)
+    run = _run_for(width, longest)
+    if run == 1:
+        return [_one_chunk_a_row(entries, m, width) for entries in by_row]
+    tiers = _tiers(width, run, longest)
+    sizes = [int(tier.pieces(degrees).sum(1).max()) for tier in tiers]
+    return [_packed(entries, m, longest, run, tiers, sizes) for entries in by_row]
 
-    def run_for(width: int) -> int:
-        return min(-(-longest // width), _LONGEST_RUN)
 
-    def work(width: int) -> float:
-        chunks = histogram @ -(-np.arange(len(histogram)) // width)
-        several = chunks * (width + 2) + degrees.size * run_for(width) + _LEVEL_WORK * len(parts)
-        return degrees.size * width if width == longest else several
+def _one_chunk_a_row(entries: _Sorted, m: int, width: int) -> Chunks:
+    n = len(entries.start)
+    return _build(entries, m, width, 1, [_Level(array_module(entries.start).arange(n), n, width)])
 
-    width = min([longest, *(w for w in _WIDTHS if w < longest)], key=work)
-    levels: list[list[Any]] = [[] for _ in parts]
-    for reach, span in _spans(width, run_for(width), longest):
-        pieces = -(-np.where(degrees > reach, degrees, int(width == longest)) // span)
-        for own, first in zip(levels, np.cumsum(pieces, 1) - pieces, strict=True):
-            own.append((first, int(pieces.sum(1).max()), span))
-    return [
-        _build(np, order, part[1], Runs(start[:-1], degree, longest), m, run_for(width), own)
-        for part, order, start, degree, own in zip(
-            parts, orders, starts, degrees, levels, strict=True
-        )
+
+def _packed(
+    entries: _Sorted, m: int, longest: int, run: int, tiers: list[_Tier], sizes: list[int]
+) -> Chunks:
+    """On the host, with room for `sizes` pieces in the levels."""
+    levels = [
+        _Level.packed(tier.pieces(np.asarray(entries.degrees)), size, tier.span)
+        for tier, size in zip(tiers, sizes, strict=True)
     ]
+    return _build(entries, m, longest, run, levels)
 
 
-def of_any_degrees(rows: Any, cols: Any, shape: tuple[int, int], longest: int = 0) -> Chunks:
+def of_any_degrees(
+    rows: AnyArray, cols: AnyArray, shape: tuple[int, int], longest: int = 0
+) -> Chunks:
     """A layout whose shapes do not depend on the pairs, which may be traced.
 
     If a bound on the `longest` row is known, each row is one chunk of that width.
     """
-    (n, m), entries, xp = shape, len(rows), np if isinstance(rows, np.ndarray) else jnp
-    order, start = (_sorted_on_host if xp is np else _sorted_traced)(rows, n)
-    runs, row = Runs(start[:-1], start[1:] - start[:-1], min(m, entries)), xp.arange(n)
+    (n, m), count = shape, len(rows)
+    entries = _sorted_by_row(rows, cols, n)
     if longest:
-        return _build(xp, order, cols, runs, m, 1, [(row, n, longest)])
+        return _one_chunk_a_row(entries, m, longest)
+    longest, row = min(m, count), array_module(rows).arange(n, dtype=np.int32)
     # A row's start, scaled down, leaves it room for its pieces without counting those before it.
-    (_, width), *above = _spans(_TRACED_WIDTH, _TRACED_RUN, runs.width)
-    levels = [(runs.start // width + row.astype(np.int32), entries // width + n, width)]
-    levels += [(runs.start // reach, entries // reach + 1, span) for reach, span in above]
-    return _build(xp, order, cols, runs, m, _TRACED_RUN, levels)
+    (_, width), *above = _tiers(_TRACED_WIDTH, _TRACED_RUN, longest)
+    levels = [_Level(entries.start // width + row, count // width + n, width)]
+    levels += [_Level(entries.start // reach, count // reach + 1, span) for reach, span in above]
+    return _build(entries, m, longest, _TRACED_RUN, levels)
 
 
 def rounded_up(size: int) -> int:
     """To 2 or 3 times a power of two, so that few programs serve all sizes."""
-    return min(k << (-(-size // k) - 1).bit_length() for k in (2, 3))
+    return min(k << (ceil_divide(size, k) - 1).bit_length() for k in (2, 3))
 
 
 def in_few_shapes(rows: np.ndarray, cols: np.ndarray, n: int) -> list[Chunks]:
     """Both directions of an n x n pattern, in shapes that change twice as its size doubles."""
-    width, run = 8, 4
-    directions = [(*_sorted_on_host(own, n), other) for own, other in ((rows, cols), (cols, rows))]
-    degrees, spans = np.diff([start for _, start, _ in directions]), _spans(width, run, n)
-    pieces = [-(-np.where(degrees > reach, degrees, 0) // span) for reach, span in spans]
-    chunks, *needed = (int(own.sum(1).max()) for own in pieces)
-    chunks = rounded_up(max(chunks, 2**11))
-    room = [chunks * width // reach for reach, _ in spans[1:]]
-    # Long rows are usually rare, and then room for the worst case would double the work.
-    if all(count <= size // 16 + 2 for count, size in zip(needed, room, strict=True)):
-        room = [size // 16 + 1 for size in room]
-    layouts = []
-    for k, (order, start, other) in enumerate(directions):
-        firsts = (np.cumsum(own[k]) - own[k] for own in pieces)
-        sizes = chunks, *(size + 1 for size in room)
-        levels = list(zip(firsts, sizes, (span for _, span in spans), strict=True))
-        layouts.append(_build(np, order, other, Runs(start[:-1], degrees[k], n), n, run, levels))
-    return layouts
+    directions = _sorted_by_row(rows, cols, n), _sorted_by_row(cols, rows, n)
+    degrees = np.stack([entries.degrees for entries in directions])
+    tiers = _tiers(_ROUNDED_WIDTH, _ROUNDED_RUN, n)
+    chunks, *needed = (int(tier.pieces(degrees).sum(1).max()) for tier in tiers)
+    chunks = rounded_up(max(chunks, _FEWEST_ROUNDED_CHUNKS))
+    worst = [chunks * _ROUNDED_WIDTH // tier.reach + 1 for tier in tiers[1:]]
+    usual = [(size - 1) // _LONG_ROWS_RARITY + 2 for size in worst]
+    is_usual = all(count <= size for count, size in zip(needed, usual, strict=True))
+    sizes = [chunks, *(usual if is_usual else worst)]
+    return [_packed(entries, n, n, _ROUNDED_RUN, tiers, sizes) for entries in directions]

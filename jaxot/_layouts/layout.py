@@ -1,17 +1,31 @@
 """What a layout offers: the stored entries, arranged so that reducing each row is fast."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from types import ModuleType
+from typing import Literal, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.sparse import BCOO
+from jax.sharding import NamedSharding
 
-Slots = Any
+from jaxot._base.checks import AnyArray
+
+Slots = jax.Array | BCOO
 """One number for each stored entry, in a layout's own arrangement."""
 
 Term = Callable[..., jax.Array]
+"""A function of one entry, applied to many at once. `Operands` gives the order of its arguments."""
+
+_Counts = TypeVar("_Counts", int, np.ndarray, jax.Array)
+
+
+def ceil_divide(count: _Counts, size: int) -> _Counts:
+    """How many pieces of `size` it takes to hold `count` items."""
+    pieces: _Counts = -(-count // size)
+    return pieces
 
 
 class Operands(NamedTuple):
@@ -36,9 +50,10 @@ class Fold(NamedTuple):
     term: Term
     outside: tuple[float, ...]
     reduction: Literal["sum", "min"] = "sum"
-    hot: bool = False  # worth unrolling, which is paid for in compile time
+    hot: bool = False  # runs in the solver's loop, so is worth the compile time of unrolling
 
     def identity(self, dtype: np.dtype) -> np.ndarray:
+        """The reduction of no terms."""
         largest = np.iinfo(dtype).max if dtype.kind in "iu" else np.inf
         return np.asarray(0 if self.reduction == "sum" else largest, dtype)
 
@@ -46,9 +61,11 @@ class Fold(NamedTuple):
         return lax.add(x, y) if self.reduction == "sum" else lax.min(x, y)
 
     def along(self, terms: jax.Array, axis: int) -> jax.Array:
+        """Reduce one axis of `terms`."""
         # The CPU buffers the terms of a plain sum, but fuses one that it does not recognise.
         combine = (lambda x, y: x - -y) if self.reduction == "sum" else lax.min
-        return lax.reduce(terms, self.identity(terms.dtype), combine, [axis])
+        total: jax.Array = lax.reduce(terms, self.identity(terms.dtype), combine, [axis])
+        return total
 
     def over_layers(self, term_at: Term, layers: int, most_unrolled: int) -> jax.Array:
         """Reduce `term_at(0), ..., term_at(layers - 1)`, with no buffer of the entries' size."""
@@ -56,29 +73,46 @@ class Fold(NamedTuple):
 
         def in_passes() -> jax.Array:
             like = term_at(np.int32(0))
-            return lax.fori_loop(
+            passes = ceil_divide(layers, most_unrolled if self.hot else 1)
+            total: jax.Array = lax.fori_loop(
                 np.int32(0),
                 np.int32(layers),
                 lambda k, total: self.combine(total, term_at(k)),
                 lax.full_like(like, self.identity(like.dtype)),
-                unroll=layers // -(-layers // (most_unrolled if self.hot else 1)),
+                unroll=layers // passes,
             )
+            return total
 
         # An accelerator fuses the whole reduction into one kernel. The CPU would buffer its terms.
-        return lax.platform_dependent(
+        reduced: jax.Array = lax.platform_dependent(
             cpu=in_passes, default=lambda: self.along(all_layers(term_at, layers), 0)
         )
+        return reduced
 
 
 class Layout(Protocol):
-    """One direction of a pattern."""
+    """One direction of a pattern.
+
+    Its slots come in *layers*. A layer has at most one entry of each row, or of each chunk of a
+    row, so a reduction combines whole layers elementwise and never scatters.
+    """
 
     @property
     def width(self) -> int:
         """A static bound on the length of a row."""
 
+    @property
+    def sharding(self) -> NamedSharding | None:
+        """The mesh axis over which its reductions are spread, if any."""
+
+    def prepared(self, x: jax.Array) -> jax.Array:
+        """A column operand in the form that `reduce` reads, for many folds to share.
+
+        Their `outside` for it must be 0.
+        """
+
     def arrange(self, values: jax.Array, fill: jax.Array) -> Slots:
-        """Put a cost's values into slots."""
+        """Put a cost's values into slots, and `fill` into the padding."""
 
     def transform(self, term: Term, slots: tuple[Slots, ...], operands: Operands) -> Slots:
         """Apply `term` to each entry. A stencil takes no row or column operands."""
@@ -87,7 +121,17 @@ class Layout(Protocol):
         """One number for each row."""
 
 
-def take(x: jax.Array, indices: jax.Array) -> jax.Array:
+def slot_array(slots: Slots) -> jax.Array:
+    """The numbers in `slots`. The first axis runs over the layers."""
+    return slots.data if isinstance(slots, BCOO) else slots
+
+
+def array_module(x: AnyArray) -> ModuleType:
+    """NumPy or `jax.numpy`, to lay out a pattern on the host if it is there."""
+    return np if isinstance(x, np.ndarray) else jnp
+
+
+def take(x: AnyArray, indices: AnyArray) -> jax.Array:
     """`x[indices]` without the bounds handling, which would cost more than the read."""
     trailing = tuple(range(indices.ndim, indices.ndim + x.ndim - 1))
     numbers = lax.GatherDimensionNumbers(trailing, (0,), (0,))
@@ -96,7 +140,7 @@ def take(x: jax.Array, indices: jax.Array) -> jax.Array:
     )
 
 
-def at(x: Any, indices: jax.Array) -> jax.Array:
+def at(x: jax.Array, indices: AnyArray) -> jax.Array:
     """`x[indices]`, where padding past the end reads the last item."""
     return x.at[indices].get(mode="clip")
 
@@ -104,19 +148,25 @@ def at(x: Any, indices: jax.Array) -> jax.Array:
 def top_k(x: jax.Array, k: int) -> jax.Array:
     """Where the k largest are, falling. `lax.top_k` would gather a batch that is sharded."""
     # On CPU, a slice of the bare result turns this into a full sort.
-    return lax.optimization_barrier(lax.approx_max_k(x, k, recall_target=1.0)[1])
+    places: jax.Array = lax.optimization_barrier(lax.approx_max_k(x, k, recall_target=1.0)[1])
+    return places
 
 
-def fill_slots(values: jax.Array, fill: jax.Array, source: jax.Array) -> jax.Array:
+def fill_slots(values: jax.Array, fill: jax.Array, source: AnyArray) -> jax.Array:
     """`values[source]`, with `fill` where `source` is -1."""
     if not len(values):
         return jnp.full(source.shape, fill)
     return jnp.where(source < 0, fill, take(values, jnp.maximum(source, 0)))
 
 
-def layer(x: jax.Array, index: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+def layer(x: AnyArray, index: jax.Array) -> jax.Array:
+    """`x[index]`, for a traced index that is not negative."""
+    one: jax.Array = lax.dynamic_index_in_dim(
+        x, index, keepdims=False, allow_negative_indices=False
+    )
+    return one
 
 
 def all_layers(term_at: Term, layers: int) -> jax.Array:
+    """`term_at(0), ..., term_at(layers - 1)`, stacked."""
     return jax.vmap(term_at)(lax.iota(np.int32, layers))

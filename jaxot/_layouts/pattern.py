@@ -3,65 +3,89 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 
-from jaxot._base.checks import MAX_INDEX, to_device, within_budget
+from jaxot._base.checks import MAX_INDEX, AnyArray, to_device, within_budget
 from jaxot._base.records import record, static
 from jaxot._layouts.chunks import Chunks, fitted, of_any_degrees
-from jaxot._layouts.layout import Layout, Operands, Term, take
+from jaxot._layouts.layout import Layout, Operands, Term, array_module, at, take
 from jaxot._layouts.shifted import Diagonals, find_band
 
-_MOST_TWINNED = 2**18  # up to here, the two directions get equal shapes, and so share their kernels
+_Listing = TypeVar("_Listing")
+
+# Up to this many entries, compiling costs more than padding does. So both directions of a square
+# pattern get the same shapes, and share their compiled kernels.
+_MOST_IN_EQUAL_SHAPES = 2**18
+
 _lay_out_traced = jax.jit(of_any_degrees, static_argnums=2)
 
 
-def _lay_out(rows: Any, cols: Any, shape: tuple[int, int]) -> Chunks:
-    return (of_any_degrees if isinstance(rows, np.ndarray) else _lay_out_traced)(rows, cols, shape)
+def _lay_out(rows: AnyArray, cols: AnyArray, shape: tuple[int, int]) -> Chunks:
+    if isinstance(rows, np.ndarray):
+        return of_any_degrees(rows, cols, shape)
+    chunks: Chunks = _lay_out_traced(rows, cols, shape)
+    return chunks
+
+
+def _lay_out_tightly(
+    rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]
+) -> tuple[Layout, Layout]:
+    """By rows and by columns: as a band if it is one, and else in chunks."""
+    n, m = shape
+    by_row, by_col = find_band(rows, cols, (n, m)), find_band(cols, rows, (m, n))
+    if by_row is None and n == m and len(rows) <= _MOST_IN_EQUAL_SHAPES:
+        first, second = fitted([(rows, cols), (cols, rows)], shape)
+        return first, second
+    return by_row or fitted([(rows, cols)], (n, m))[0], by_col or fitted([(cols, rows)], (m, n))[0]
 
 
 @record
 class EntryPattern:
     """A list of pairs, each with a value of its own. A pair out of range is padding."""
 
-    row_list: Any
-    col_list: Any
+    row_list: jax.Array
+    col_list: jax.Array
     by_row: Layout
     by_col: Layout
     shape: tuple[int, int] = static()
     nse: int = static()  # sharding appends padding that this does not count
-    padded: bool = static()
-    is_cheap: bool = static(default=False)  # no value is above the background: `Cost._proven`
+    padded: bool = static()  # whether any pair may be padding
+    is_cheap: bool = static(default=False)  # whether no value is above the background
 
     is_stencil: ClassVar[bool] = False
 
     @classmethod
-    def concrete(cls, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> "EntryPattern":
-        parts, shapes = [(rows, cols), (cols, rows)], [shape, shape[::-1]]
-        layouts: Any = [find_band(*part, size) for part, size in zip(parts, shapes, strict=True)]
-        if layouts[0] is None and shape[0] == shape[1] and len(rows) <= _MOST_TWINNED:
-            layouts = fitted(parts, shape)
-        by_row, by_col = (x or fitted([parts[k]], shapes[k])[0] for k, x in enumerate(layouts))
-        return to_device(cls(rows, cols, by_row, by_col, shape, len(rows), False))
+    def concrete(cls, rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Self:
+        """A pattern in the layouts that suit these pairs best."""
+        by_row, by_col = to_device(_lay_out_tightly(rows, cols, shape))
+        return cls(to_device(rows), to_device(cols), by_row, by_col, shape, len(rows), padded=False)
 
     @classmethod
-    def traced(cls, rows: Any, cols: Any, shape: tuple[int, int]) -> "EntryPattern":
+    def traced(cls, rows: AnyArray, cols: AnyArray, shape: tuple[int, int]) -> Self:
         """A pattern whose shapes do not depend on its pairs. Padding is the pair (n, m)."""
-        layouts = _lay_out(rows, cols, shape), _lay_out(cols, rows, shape[::-1])
-        return to_device(cls(rows, cols, *layouts, shape, len(rows), True))
+        by_row, by_col = to_device((_lay_out(rows, cols, shape), _lay_out(cols, rows, shape[::-1])))
+        return cls(to_device(rows), to_device(cols), by_row, by_col, shape, len(rows), padded=True)
 
     @classmethod
-    def from_table(cls, cols: Any, m: int) -> "EntryPattern":
+    def from_table(cls, cols: AnyArray, m: int) -> Self:
         """The pattern with row i's columns in `cols[i]`, which may be traced and padded with m."""
-        xp, (n, width) = np if isinstance(cols, np.ndarray) else jnp, cols.shape
+        xp, (n, width) = array_module(cols), cols.shape
         stored, index = cols < m, xp.arange(n * width, dtype=np.int32).reshape(n, width)
         rows = xp.where(stored, xp.arange(n, dtype=np.int32)[:, None], n).ravel()
         by_row = Chunks.from_table(xp.where(stored, cols, 0).T, xp.where(stored, index, -1).T, m)
         by_col = _lay_out(cols.ravel(), rows, (m, n))
-        return to_device(cls(rows, cols.ravel(), by_row, by_col, (n, m), n * width, True))
+        pairs, layouts = (to_device(rows), to_device(cols.ravel())), (by_row, by_col)
+        by_row, by_col = to_device(layouts)
+        return cls(*pairs, by_row, by_col, (n, m), n * width, padded=True)
+
+    @property
+    def sharding(self) -> NamedSharding | None:
+        return self.by_row.sharding
 
     @property
     def domains(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -70,9 +94,14 @@ class EntryPattern:
 
     @property
     def T(self) -> Self:
-        n, m = self.shape
-        flipped = self.col_list, self.row_list, self.by_col, self.by_row, (m, n)
-        return type(self)(*flipped, self.nse, self.padded, self.is_cheap)
+        return dataclasses.replace(
+            self,
+            row_list=self.col_list,
+            col_list=self.row_list,
+            by_row=self.by_col,
+            by_col=self.by_row,
+            shape=self.shape[::-1],
+        )
 
     def pairs(self) -> tuple[jax.Array, jax.Array]:
         return self.entries(self.row_list), self.entries(self.col_list)
@@ -101,21 +130,31 @@ class EntryPattern:
 
     def per_value(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
         """For each held value, the sum of `term` over the pairs that have it."""
-        row = [x.at[self.row_list].get(mode="clip") for x in operands.row]
-        col = [x.at[self.col_list].get(mode="clip") for x in operands.col]
+        row = [at(x, self.row_list) for x in operands.row]
+        col = [at(x, self.col_list) for x in operands.col]
         return self.mask(term(values, *row, *col), 0)
 
     def listed(self) -> Self:
         return self
 
 
+class _StencilLayout(Layout, Protocol):
+    """The `Diagonals` of a stencil, perhaps sharded."""
+
+    @property
+    def whole(self) -> Diagonals: ...
+
+
 @record
 class GridPattern:
-    """Every pair of grid points that differ by one of `offsets`. They share that offset's value."""
+    """Every pair of grid points that differ by one of `offsets`. They share that offset's value.
 
-    offsets: Any  # (count, ndim)
-    by_row: Any  # Diagonals, perhaps sharded
-    by_col: Any
+    Its methods mean what those of `EntryPattern` do.
+    """
+
+    offsets: jax.Array  # (count, ndim)
+    by_row: _StencilLayout
+    by_col: _StencilLayout
     grid: tuple[int, ...] = static()
     nse: int = static()
 
@@ -123,10 +162,15 @@ class GridPattern:
     is_cheap: ClassVar[bool] = True
 
     @classmethod
-    def build(cls, offsets: np.ndarray, grid: tuple[int, ...], wraps: Any = ()) -> "GridPattern":
-        layouts = Diagonals.stencil(offsets, grid, wraps), Diagonals.stencil(-offsets, grid, wraps)
-        nse = int(_room(np, offsets, grid, wraps).prod(1).sum())
-        return to_device(cls(offsets.astype(np.int32), *layouts, grid, nse))
+    def build(cls, offsets: np.ndarray, grid: tuple[int, ...], wraps: tuple[int, ...] = ()) -> Self:
+        """`wraps` lists the periodic axes."""
+        by_row, by_col = (to_device(Diagonals.stencil(x, grid, wraps)) for x in (offsets, -offsets))
+        nse = int(_points_with_partner(offsets, grid, wraps).prod(1).sum())
+        return cls(to_device(offsets.astype(np.int32)), by_row, by_col, grid, nse)
+
+    @property
+    def sharding(self) -> NamedSharding | None:
+        return self.by_row.sharding
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -142,57 +186,68 @@ class GridPattern:
             offsets = -self.offsets
         return dataclasses.replace(self, offsets=offsets, by_row=self.by_col, by_col=self.by_row)
 
-    def _list(self, part: Callable[["GridPattern"], Any]) -> Any:
+    def _list(self, part: Callable[["GridPattern"], _Listing]) -> _Listing:
+        """`part(self)`, which has an item for each pair, and stays concrete under `jit`."""
         within_budget("Listing this grid cost takes", self.nse, MAX_INDEX, "Use a smaller radius")
         with jax.ensure_compile_time_eval():
             return part(self)
 
     def pairs(self) -> tuple[jax.Array, jax.Array]:
-        return self._list(_list_pairs)[:2]
+        pairs: _Pairs = self._list(_list_pairs)
+        return pairs.rows, pairs.cols
 
     def listed(self) -> EntryPattern:
         """The same pairs, each with a value of its own."""
         by_row, by_col = self._list(_list_layouts)
-        return EntryPattern(*self.pairs(), by_row, by_col, self.shape, self.nse, False)
+        return EntryPattern(*self.pairs(), by_row, by_col, self.shape, self.nse, padded=False)
 
     def entries(self, values: jax.Array) -> jax.Array:
-        return take(values, self._list(_list_pairs)[2])
+        return take(values, self._list(_list_pairs).offset_numbers)
 
     def mask(self, values: jax.Array, fill: jax.Array | float) -> jax.Array:
         return values
 
     def counts(self, dtype: np.dtype) -> jax.Array:
-        return _room(jnp, self.offsets, self.grid, self.by_row.wraps).astype(dtype).prod(1)
+        by_axis = _points_with_partner(self.offsets, self.grid, self.by_row.whole.wraps)
+        return jnp.prod(by_axis.astype(dtype), 1)
 
     def covers_all(self) -> bool:
         return self.nse == math.prod(self.shape)
 
     def per_value(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
-        return self.by_row.totals(term, values, operands)
+        return self.by_row.whole.totals(term, values, operands)
 
 
-def _room(xp: Any, offsets: Any, grid: tuple[int, ...], wraps: tuple[int, ...]) -> Any:
+def _points_with_partner(
+    offsets: AnyArray, grid: tuple[int, ...], wraps: tuple[int, ...]
+) -> AnyArray:
     """For each offset and axis, how many points have a partner there."""
     edged = np.array([[axis not in wraps for axis in range(len(grid))]])
-    return np.array([grid], offsets.dtype) - xp.where(edged, abs(offsets), 0)
+    lost = array_module(offsets).where(edged, abs(offsets), 0)
+    points: AnyArray = np.array([grid], offsets.dtype) - lost
+    return points
+
+
+class _Pairs(NamedTuple):
+    rows: jax.Array
+    cols: jax.Array
+    offset_numbers: jax.Array  # indices into `GridPattern.offsets`
 
 
 @jax.jit
-def _list_pairs(pattern: GridPattern) -> tuple[jax.Array, ...]:
-    """The row, column and offset of each pair."""
-    inside, grid = pattern.by_row.inside().reshape(len(pattern.offsets), -1), pattern.grid
+def _list_pairs(pattern: GridPattern) -> _Pairs:
+    inside, grid = pattern.by_row.whole.inside().reshape(len(pattern.offsets), -1), pattern.grid
     which, rows = (x.astype(np.int32) for x in jnp.nonzero(inside, size=pattern.nse))
     strides = [math.prod(grid[k + 1 :]) for k in range(len(grid))]
-    cols: Any = sum(
-        (rows // stride + take(pattern.offsets[:, k], which)) % grid[k] * stride
-        for k, stride in enumerate(strides)
-    )
-    return rows, cols, which
+    cols = jnp.zeros_like(rows)
+    for k, stride in enumerate(strides):
+        cols += (rows // stride + take(pattern.offsets[:, k], which)) % grid[k] * stride
+    return _Pairs(rows, cols, which)
 
 
 @jax.jit
 def _list_layouts(pattern: GridPattern) -> tuple[Diagonals, Diagonals]:
-    return pattern.by_row.listed(), pattern.by_col.listed()
+    return pattern.by_row.whole.listed(), pattern.by_col.whole.listed()
 
 
 Pattern = EntryPattern | GridPattern

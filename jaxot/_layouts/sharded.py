@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,96 +12,130 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxot._base.checks import is_traced
+from jaxot._base.checks import AnyArray, is_traced
 from jaxot._base.records import record, static
-from jaxot._layouts.chunks import fitted
-from jaxot._layouts.layout import Fold, Operands, Slots, Term
+from jaxot._layouts.chunks import Chunks, fitted
+from jaxot._layouts.layout import Fold, Operands, Slots, Term, ceil_divide
 from jaxot._layouts.pattern import EntryPattern, GridPattern, Pattern
 from jaxot._layouts.shifted import Diagonals
 
+_Tree = TypeVar("_Tree")
+_Split = TypeVar("_Split")
+_Shared = TypeVar("_Shared")
+_Result = TypeVar("_Result")
 
-def _first(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x[0], tree)
+
+def _unstacked(tree: _Tree) -> _Tree:
+    """A device's own piece of a stack, without the stack's axis."""
+    own: _Tree = jax.tree.map(lambda x: x[0], tree)
+    return own
 
 
-def _stacked(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x[None], tree)
+def _stacked(tree: _Tree) -> _Tree:
+    """The inverse of `_unstacked`."""
+    piece: _Tree = jax.tree.map(lambda x: x[None], tree)
+    return piece
 
 
 def _on_devices(
-    sharding: NamedSharding, local: Callable[..., Any], split: Any, whole: Any, out: P
-) -> Any:
-    """Run `local(piece of split, whole)` on each device."""
+    sharding: NamedSharding,
+    local: Callable[[_Split, _Shared], _Result],
+    split: _Split,
+    shared: _Shared,
+    out: P,
+) -> _Result:
+    """Run `local(piece of split, shared)` on each device."""
     specs = (sharding.spec, P())
     run = jax.shard_map(local, mesh=sharding.mesh, in_specs=specs, out_specs=out, check_vma=False)
-    return run(split, whole)
+    return run(split, shared)
 
 
 @record
 class ShardedRows:
     """A layout for each device's run of the entries, stacked along a sharded first axis."""
 
-    parts: Any
+    parts: Chunks
     sharding: NamedSharding = static()
     width: int = static()
 
+    def prepared(self, x: jax.Array) -> jax.Array:
+        return x
+
     def arrange(self, values: jax.Array, fill: jax.Array) -> Slots:
-        def local(split: Any, fill: jax.Array) -> Slots:
-            return _stacked(_first(split[0]).arrange(split[1], fill))
+        def local(split: tuple[Chunks, jax.Array], fill: jax.Array) -> Slots:
+            parts, own_values = split
+            return _stacked(_unstacked(parts).arrange(own_values, fill))
 
         return _on_devices(self.sharding, local, (self.parts, values), fill, self.sharding.spec)
 
     def transform(self, term: Term, slots: tuple[Slots, ...], operands: Operands) -> Slots:
-        def local(split: Any, operands: Operands) -> Slots:
-            part, slots = _first(split)
+        def local(split: tuple[Chunks, tuple[Slots, ...]], operands: Operands) -> Slots:
+            part, slots = _unstacked(split)
             return _stacked(part.transform(term, slots, operands))
 
         return _on_devices(self.sharding, local, (self.parts, slots), operands, self.sharding.spec)
 
     def reduce(self, fold: Fold, slots: tuple[Slots, ...], operands: Operands) -> jax.Array:
-        def local(split: Any, operands: Operands) -> jax.Array:
-            part, slots = _first(split)
-            combine = lax.psum if fold.reduction == "sum" else lax.pmin
-            return combine(part.reduce(fold, slots, operands), self.sharding.spec[0])
+        def local(split: tuple[Chunks, tuple[Slots, ...]], operands: Operands) -> jax.Array:
+            part, slots = _unstacked(split)
+            own, axis = part.reduce(fold, slots, operands), self.sharding.spec[0]
+            total: jax.Array = (
+                lax.psum(own, axis) if fold.reduction == "sum" else lax.pmin(own, axis)
+            )
+            return total
 
         return _on_devices(self.sharding, local, (self.parts, slots), operands, P())
 
 
 @record
 class ShardedStencil:
-    """A stencil, of which each device reduces one slab of the grid."""
+    """A stencil, of which each device reduces one slab of the grid.
+
+    All but the reduction is the whole stencil's, and costs next to nothing.
+    """
 
     whole: Diagonals
     sharding: NamedSharding = static()
 
-    def __getattr__(self, name: str) -> Any:
-        """All but the reduction is the whole stencil's, and costs nothing."""
-        return getattr(object.__getattribute__(self, "whole"), name)
+    @property
+    def width(self) -> int:
+        return self.whole.width
 
-    def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+    def prepared(self, x: jax.Array) -> jax.Array:
+        return self.whole.prepared(x)
+
+    def arrange(self, values: jax.Array, fill: jax.Array) -> Slots:
+        return self.whole.arrange(values, fill)
+
+    def transform(self, term: Term, slots: tuple[Slots, ...], operands: Operands) -> Slots:
+        return self.whole.transform(term, slots, operands)
+
+    def reduce(self, fold: Fold, slots: tuple[Slots, ...], operands: Operands) -> jax.Array:
         axis, (height, *rest) = self.sharding.spec[0], self.whole.rows
         devices = self.sharding.mesh.shape[axis]
-        slab = -(-height // devices)
+        slab = ceil_divide(height, devices)
 
-        def local(_: None, shared: Any) -> jax.Array:
+        def own_slab(x: jax.Array) -> jax.Array:
+            """This device's part of the grid. A padded column operand keeps its halo."""
+            spare = [(0, slab * devices - height)] + [(0, 0)] * len(rest)
+            first, halo = lax.axis_index(axis) * slab, len(x) - height
+            return lax.dynamic_slice_in_dim(jnp.pad(x, spare), first, slab + halo)
+
+        def local(_: None, shared: tuple[Diagonals, tuple[Slots, ...], Operands]) -> jax.Array:
             whole, slots, (row, col, scalars) = shared
-
-            def cut(x: jax.Array) -> jax.Array:
-                spare = [(0, slab * devices - height)] + [(0, 0)] * len(rest)
-                first, size = lax.axis_index(axis) * slab, len(x) - height + slab
-                return lax.dynamic_slice_in_dim(jnp.pad(x, spare), first, size)
-
-            row = tuple(cut(x.reshape(whole.rows)) for x in row)
-            col = tuple(map(cut, map(whole.padded, col, fold.outside)))
-            edges = ((0, 0),) * len(whole.rows)
-            part = Diagonals(whole.starts, None, (slab, *rest), col[0].shape, edges)
+            row = tuple(own_slab(x.reshape(whole.rows)) for x in row)
+            col = tuple(map(own_slab, map(whole.padded, col, fold.outside)))
+            no_padding = ((0, 0),) * len(whole.rows)
+            part = Diagonals(whole.starts, None, (slab, *rest), col[0].shape, no_padding)
             result = part.reduce(fold, slots, Operands(row, col, scalars))
-            return lax.all_gather(result, axis, tiled=True)[: math.prod(whole.rows)]
+            gathered: jax.Array = lax.all_gather(result, axis, tiled=True)
+            return gathered[: math.prod(whole.rows)]
 
         return _on_devices(self.sharding, local, None, (self.whole, slots, operands), P())
 
 
 def entry_sharding(mesh: Mesh, axis_name: str) -> NamedSharding:
+    """The sharding along one axis of a user's mesh, with the axes left to the compiler."""
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
     if axis_name not in mesh.axis_names:
@@ -110,7 +144,7 @@ def entry_sharding(mesh: Mesh, axis_name: str) -> NamedSharding:
 
 
 def sharding_of(pattern: Pattern) -> NamedSharding | None:
-    return getattr(pattern.by_row, "sharding", None)
+    return pattern.sharding
 
 
 def _place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
@@ -118,22 +152,26 @@ def _place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
 
-def spread_values(values: Any, pattern: EntryPattern) -> jax.Array:
+def spread_values(values: AnyArray, pattern: EntryPattern) -> AnyArray:
     """Place one value for each entry as the pattern's entries are placed."""
-    sharding = sharding_of(pattern)
+    sharding = pattern.sharding
     if sharding is None:
         return values
     spare = (0, pattern.row_list.shape[-1] - pattern.nse)
     if isinstance(values, np.ndarray):
         return _place(np.pad(values, spare), sharding)
-    return jax.device_put(jnp.pad(values, spare), sharding)
+    placed: jax.Array = jax.device_put(jnp.pad(values, spare), sharding)
+    return placed
 
 
 def shard_pattern(pattern: Pattern, sharding: NamedSharding) -> Pattern:
-    if sharding_of(pattern) is not None:
+    """The same pairs, with their reductions spread over the devices."""
+    if pattern.sharding is not None:
         raise ValueError("cost is already sharded. Shard the original cost instead.")
     if isinstance(pattern, GridPattern):
-        by_row, by_col = (ShardedStencil(x, sharding) for x in (pattern.by_row, pattern.by_col))
+        by_row, by_col = (
+            ShardedStencil(x.whole, sharding) for x in (pattern.by_row, pattern.by_col)
+        )
         return dataclasses.replace(pattern, by_row=by_row, by_col=by_col)
     if pattern.padded or is_traced(pattern):
         raise TypeError(
@@ -141,7 +179,7 @@ def shard_pattern(pattern: Pattern, sharding: NamedSharding) -> Pattern:
         )
 
     devices = sharding.mesh.shape[sharding.spec[0]]
-    run = max(1, -(-pattern.nse // devices))
+    run = max(1, ceil_divide(pattern.nse, devices))
     rows, cols = np.asarray(pattern.row_list), np.asarray(pattern.col_list)
 
     def lay_out(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> ShardedRows:
@@ -156,4 +194,6 @@ def shard_pattern(pattern: Pattern, sharding: NamedSharding) -> Pattern:
 
     n, m = pattern.shape
     layouts = lay_out(rows, cols, (n, m)), lay_out(cols, rows, (m, n))
-    return EntryPattern(listed(rows, n), listed(cols, m), *layouts, (n, m), pattern.nse, True)
+    return EntryPattern(
+        listed(rows, n), listed(cols, m), *layouts, (n, m), pattern.nse, padded=True
+    )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,21 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.batching import with_batch_last
+from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
-from jaxot._layouts.layout import Fold, Operands, Term, all_layers, fill_slots, layer
+from jaxot._layouts.layout import (
+    Fold,
+    Operands,
+    Slots,
+    Term,
+    all_layers,
+    fill_slots,
+    layer,
+    slot_array,
+)
 
-_UNROLL = 9
-_MOST_PADDING = 2
+_UNROLL = 9  # diagonals to a pass on CPU: all of a 3 x 3 stencil
+_MOST_SLOTS_PER_ENTRY = 2  # an emptier band is better gathered in chunks
 
 
 @record
@@ -23,17 +33,20 @@ class Diagonals:
     """Its slots have a layer for each diagonal: a value for each row, or one for all of them.
 
     The rows and the columns are arrays of any rank, and a diagonal is a shift between the two.
+    A *band* has a value for each entry, and a *stencil* has one for each diagonal.
     """
 
-    starts: Any  # (diagonals, rank): where each diagonal's slice begins in the padded columns
-    source: Any  # (diagonals, *rows): indices into the values, -1 for padding; None for a stencil
+    starts: AnyArray  # (diagonals, rank): where each diagonal's slice begins in the padded columns
+    source: AnyArray | None  # (diagonals, *rows): indices into the values or -1. None: a stencil
     rows: tuple[int, ...] = static()
     cols: tuple[int, ...] = static()
-    padding: tuple[tuple[int, int], ...] = static()
+    padding: tuple[tuple[int, int], ...] = static()  # of the columns, before and after each axis
     wraps: tuple[int, ...] = static(default=())  # the periodic axes
 
+    sharding: ClassVar[None] = None
+
     @classmethod
-    def stencil(cls, offsets: np.ndarray, grid: tuple[int, ...], wraps: Any) -> "Diagonals":
+    def stencil(cls, offsets: np.ndarray, grid: tuple[int, ...], wraps: tuple[int, ...]) -> Self:
         reach = np.abs(offsets).max(0)
         padding = tuple((int(x), int(x)) for x in reach)
         return cls((offsets + reach).astype(np.int32), None, grid, grid, padding, wraps)
@@ -42,12 +55,17 @@ class Diagonals:
     def width(self) -> int:
         return self.starts.shape[-2]
 
+    @property
+    def whole(self) -> Self:
+        """The layout before any sharding."""
+        return self
+
     def inside(self) -> jax.Array:
         """For each diagonal and row, whether the column is on the grid."""
         ones = Operands(col=(jnp.ones(self.cols, bool),))
         return self.transform(lambda inside: inside, (), ones)
 
-    def listed(self) -> "Diagonals":
+    def listed(self) -> Self:
         """This stencil with a value for each pair, numbered by offset and then by point."""
         inside = self.inside()
         source = jnp.where(inside, jnp.cumsum(inside, dtype=np.int32).reshape(inside.shape) - 1, -1)
@@ -56,8 +74,11 @@ class Diagonals:
     def arrange(self, values: jax.Array, fill: jax.Array) -> jax.Array:
         return values if self.source is None else fill_slots(values, fill, self.source)
 
+    def prepared(self, x: jax.Array) -> jax.Array:
+        return self.padded(x, 0) if self.source is None else x
+
     def padded(self, x: jax.Array, outside: float) -> jax.Array:
-        """A column operand as the slices read it. Many folds may share the result."""
+        """A column operand as the slices read it. One that is padded already is left alone."""
         if x.size != math.prod(self.cols):
             return x
         x, axes = x.reshape(self.cols), list(enumerate(self.padding))
@@ -66,7 +87,8 @@ class Diagonals:
         edges = [(0, 0, 0) if k in self.wraps else (*pair, 0) for k, pair in axes]
         x = lax.pad(x, np.asarray(outside, x.dtype), edges)
         # Fused into the slices on a CPU, the padding would be recomputed for every diagonal.
-        return lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
+        x = lax.platform_dependent(x, cpu=lax.optimization_barrier, default=lambda x: x)
+        return x
 
     def _shaped(self, operands: Operands, outside: tuple[float, ...]) -> Operands:
         return Operands(
@@ -75,39 +97,45 @@ class Diagonals:
             tuple(lax.broadcast(x, [1] * len(self.rows)) for x in operands.scalars),
         )
 
-    def _term_at(self, term: Term, slots: Any, operands: Operands, k: jax.Array) -> jax.Array:
+    def _term_at(
+        self, term: Term, slots: tuple[Slots, ...], operands: Operands, k: jax.Array
+    ) -> jax.Array:
+        """`term` along diagonal k. The operands have been `_shaped`."""
+
         def shifted(x: jax.Array) -> jax.Array:
             batch = x.shape[len(self.rows) :]
             start = *layer(self.starts, k), *[np.int32(0)] * len(batch)
             return lax.dynamic_slice(x, start, self.rows + batch, allow_negative_indices=False)
 
-        own = (layer(x, k) for x in slots)
+        own = (layer(slot_array(x), k) for x in slots)
         return term(*own, *operands.row, *map(shifted, operands.col), *operands.scalars)
 
-    def transform(self, term: Term, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+    def transform(self, term: Term, slots: tuple[Slots, ...], operands: Operands) -> jax.Array:
         if not (operands.row or operands.col):
             return term(*slots, *operands.scalars)
         shaped = self._shaped(operands, (0,) * len(operands.col))
         term_at = functools.partial(self._term_at, term, slots, shaped)
-        return lax.platform_dependent(
+        terms: jax.Array = lax.platform_dependent(
             cpu=lambda: lax.map(term_at, lax.iota(np.int32, self.width)),
             default=lambda: all_layers(term_at, self.width),
         )
+        return terms
 
     def totals(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
         """The sum of `term` along each diagonal. Columns off the grid read as 0."""
         shaped = self._shaped(operands, (0,) * len(operands.col))
         total = jax.checkpoint(lambda k: self._term_at(term, (values,), shaped, k).sum())
-        return lax.map(total, lax.iota(np.int32, self.width))
+        sums: jax.Array = lax.map(total, lax.iota(np.int32, self.width))
+        return sums
 
-    def reduce(self, fold: Fold, slots: tuple[jax.Array, ...], operands: Operands) -> jax.Array:
+    def reduce(self, fold: Fold, slots: tuple[Slots, ...], operands: Operands) -> jax.Array:
         # A stencil has no entries to read once for a whole batch, so transposing would not pay.
         plain = functools.partial(_reduce, fold)
         reduce = plain if self.source is None else with_batch_last(_reduce, fold)
         return reduce(self, slots, self._shaped(operands, fold.outside)).ravel()
 
 
-def _reduce(fold: Fold, band: Diagonals, slots: tuple[jax.Array, ...], operands: Operands) -> Any:
+def _reduce(fold: Fold, band: Diagonals, slots: tuple[Slots, ...], operands: Operands) -> jax.Array:
     term_at = functools.partial(band._term_at, fold.term, slots, operands)
     return fold.over_layers(term_at, band.width, _UNROLL)
 
@@ -117,7 +145,7 @@ def find_band(rows: np.ndarray, cols: np.ndarray, shape: tuple[int, int]) -> Dia
     diagonal, occupied = cols + (shape[0] - rows), np.zeros(sum(shape), bool)
     occupied[diagonal] = True
     count = np.count_nonzero(occupied)
-    if not 0 < count * max(shape) <= _MOST_PADDING * len(rows):
+    if not 0 < count * max(shape) <= _MOST_SLOTS_PER_ENTRY * len(rows):
         return None
     source = np.full((count, shape[0]), -1, np.int32)
     source[(np.cumsum(occupied) - 1)[diagonal], rows] = np.arange(len(rows), dtype=np.int32)
