@@ -75,7 +75,8 @@ def loop(
         count, state = carry
         return aligned((count + 1, step(state)), carry)
 
-    _, end = lax.while_loop(condition, body, aligned((np.int32(0), state)))
+    start: tuple[jax.Array | np.int32, _Tree] = np.int32(0), state
+    _, end = lax.while_loop(condition, body, aligned(start))
     return end
 
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import ShapedArray, eval_jaxpr
+from jax.core import AbstractValue, ShapedArray, eval_jaxpr
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
@@ -59,7 +59,7 @@ def map_blocks(function: Callable[[_Rows], _Result], rows: _Rows, most: int) -> 
     height = -(-n // blocks)
     leaves, structure = jax.tree.flatten(lengthened(rows, blocks * height))
     operands = [x.reshape(blocks, height, *x.shape[1:]) for x in leaves]
-    result_structure = structure
+    result_structure = structure  # until `function` has been traced
 
     def on_block(block: _Arrays) -> _Arrays:
         nonlocal result_structure
@@ -67,7 +67,7 @@ def map_blocks(function: Callable[[_Rows], _Result], rows: _Rows, most: int) -> 
         return outputs
 
     body = _trace(on_block, operands, [True] * len(operands))
-    outputs = _bind(body, blocks, [True] * result_structure.num_leaves)
+    outputs = _bind(body, blocks, [True] * len(body.jaxpr.outvars))
     joined = [lax.collapse(x, 0, 2)[:n] for x in outputs]
     result: _Result = jax.tree.unflatten(result_structure, joined)
     return result
@@ -89,9 +89,8 @@ class _Stacking(NamedTuple):
     outputs: tuple[bool, ...]
 
 
-def _block_type(whole: ShapedArray, stacked: bool) -> ShapedArray:
-    block: ShapedArray = core.mapped_aval(whole.shape[0], 0, whole) if stacked else whole
-    return block
+def _block_type(whole: ShapedArray, stacked: bool) -> AbstractValue:
+    return core.mapped_aval(whole.shape[0], 0, whole) if stacked else whole
 
 
 def _trace(
@@ -154,7 +153,7 @@ def _evaluate(*operands: jax.Array, jaxpr: core.Jaxpr, stacking: _Stacking) -> _
 
 def _output_types(
     *_: ShapedArray, jaxpr: core.Jaxpr, stacking: _Stacking
-) -> tuple[list[ShapedArray], core.Effects]:
+) -> tuple[list[AbstractValue], core.Effects]:
     types = [
         core.unmapped_aval(stacking.blocks, 0, x.aval) if stacked else x.aval
         for x, stacked in zip(jaxpr.outvars, stacking.outputs, strict=True)

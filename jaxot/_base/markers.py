@@ -1,10 +1,10 @@
-"""Identities that only a transformation of JAX can tell from `lambda x: x`. They compile to nothing.
+"""Identities that only JAX's transformations can tell from `lambda x: x`. They compile to nothing.
 
 `tangents.differentiated_as` uses them to keep a `jax.custom_vjp` right under `vmap`, and linear.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,27 @@ from jax.interpreters import partial_eval as pe
 _Arrays = Sequence[jax.Array]
 _Axes = Sequence[int | None]
 _Tangent = jax.Array | ad.Zero
+
+
+class _Batch(Protocol):
+    """What is used of JAX's description of a `vmap`."""
+
+    size: int
+    explicit_mesh_axis: tuple[str, ...] | None
+
+
+class _PartialTrace(Protocol):
+    """What is used of JAX's partial evaluator."""
+
+    def default_process_primitive(
+        self, primitive: Primitive, tracers: Sequence[pe.JaxprTracer], parameters: dict[str, object]
+    ) -> object: ...
+
+
+def _broadcast(x: jax.Array, batch: _Batch, axis: int) -> jax.Array:
+    """A copy of `x` for each element of the batch, sharded as the batch is."""
+    copies: jax.Array = batching.broadcast(x, batch.size, axis, batch.explicit_mesh_axis)
+    return copies
 
 
 def _identity(name: str) -> Primitive:
@@ -37,13 +58,11 @@ def batched_with(x: jax.Array, others: _Arrays) -> jax.Array:
 
 
 def _batched_with_rule(
-    batch: Any,  # JAX's AxisData, which has no public name
-    operands: _Arrays,
-    axes: _Axes,
+    batch: _Batch, operands: _Arrays, axes: _Axes
 ) -> tuple[jax.Array, int | None]:
     x, axis = operands[0], axes[0]
     if axis is None and any(other is not None for other in axes):
-        x, axis = batching.broadcast(x, batch.size, 0, batch.explicit_mesh_axis), 0
+        x, axis = _broadcast(x, batch, 0), 0
     return batched_with(x, operands[1:]), axis
 
 
@@ -67,16 +86,14 @@ def _with_derivative_of_jvp(
 
 
 def _with_derivative_of_rule(
-    batch: Any,  # JAX's AxisData
-    operands: _Arrays,
-    axes: _Axes,
+    batch: _Batch, operands: _Arrays, axes: _Axes
 ) -> tuple[jax.Array, int | None]:
     (x, copies), (axis, copies_axis) = operands, axes
     if axis is None:
         mean = copies if copies_axis is None else jnp.mean(copies, copies_axis)
         return with_derivative_of(x, mean), None
     if copies_axis is None:
-        copies = batching.broadcast(copies, batch.size, axis, batch.explicit_mesh_axis)
+        copies = _broadcast(copies, batch, axis)
     else:
         copies = jnp.moveaxis(copies, copies_axis, axis)
     return with_derivative_of(x, copies), axis
@@ -95,7 +112,7 @@ def zero_when_transposed(exponent: jax.Array) -> jax.Array:
     return _bind(_zero_when_transposed, exponent)
 
 
-def _zero_if_unknown(trace: Any, exponent: pe.JaxprTracer) -> object:  # a JaxprTrace, not public
+def _zero_if_unknown(trace: _PartialTrace, exponent: pe.JaxprTracer) -> object:
     if exponent.is_known():
         return trace.default_process_primitive(_zero_when_transposed, [exponent], {})
     return ad.zeros_like_aval(exponent.aval)

@@ -31,7 +31,9 @@ def largest_exponent(dtype: np.dtype) -> int:
 
 
 def _float32_power(exponent: jax.Array) -> jax.Array:
-    return lax.bitcast_convert_type((exponent + _FLOAT32_BIAS) << _FLOAT32_MANTISSA_BITS, np.float32)
+    return lax.bitcast_convert_type(
+        (exponent + _FLOAT32_BIAS) << _FLOAT32_MANTISSA_BITS, np.float32
+    )
 
 
 def power_of_two(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -100,7 +102,7 @@ def accurate_sum(x: jax.Array, add_up: Callable[[jax.Array], jax.Array] = jnp.su
     Rounded to multiples of one power of two, the terms add up exactly, and what is left is tiny.
     """
     _, size = split(lax.stop_gradient(jnp.abs(x).sum()), np.int32(0))
-    ulp = clamp(size, -_ANY_EXPONENT, _ANY_EXPONENT) + 1 - jnp.finfo(x.dtype).nmant  # as exponents
+    ulp = clamp(size, -_ANY_EXPONENT, _ANY_EXPONENT) + 1 - np.finfo(x.dtype).nmant  # as exponents
     coarse = shifted(lax.round(shifted(lax.stop_gradient(x), -ulp)), ulp)
     return add_up(coarse) + add_up(x - coarse)
 

@@ -47,7 +47,7 @@ def _signature(x: object) -> Hashable:
 
 
 def _transfers_are_guarded() -> bool:
-    return jax.config.jax_transfer_guard_host_to_device not in (None, "allow")
+    return jax.transfer_guard_host_to_device.value not in (None, "allow")
 
 
 def jit_with_limit(programs: int) -> Decorator:

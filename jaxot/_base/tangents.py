@@ -40,6 +40,9 @@ def differentiated_as(surrogate: Callable[..., object], *places: int) -> Decorat
 
     The gradient is taken in these `places` of `moving`, at `arguments`. Only the inputs that move
     and the results that are used enter it, and nothing of it is traced if no result is.
+
+    Under an explicit mesh, call it inside `programs.with_automatic_sharding`, as every solver is.
+    JAX cannot batch the gradient of an argument that is on no mesh.
     """
 
     def decorate(function: Callable[_P, _Result]) -> Callable[_P, _Result]:
@@ -56,11 +59,13 @@ def differentiated_as(surrogate: Callable[..., object], *places: int) -> Decorat
             result, copies = evaluate(*arguments)
             return (result, copies), _Residuals(arguments, result, moving)
 
-        def backward(residuals: _Residuals[_Result], cotangents: tuple[object, object]) -> object:
+        def backward(
+            residuals: _Residuals[_Result], cotangents: tuple[object, object]
+        ) -> tuple[object, ...]:
             _, of_copies = cotangents
             gradient = _pull_back(surrogate, residuals, nonzero(of_copies))
             leaves, structure = jax.tree.flatten(residuals.arguments)
-            return jax.tree.unflatten(structure, [gradient.get(k) for k in range(len(leaves))])
+            return tuple(jax.tree.unflatten(structure, map(gradient.get, range(len(leaves)))))
 
         custom = jax.custom_vjp(functools.wraps(function)(lambda *given: evaluate(*given)))
         custom.defvjp(forward, backward, symbolic_zeros=True)

@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import oracles
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+import jaxot
+from jaxot._base.programs import with_automatic_sharding
 from jaxot._base.tangents import differentiated_as, without_derivative
 
 XS = np.arange(1.0, 9).reshape(4, 2)
@@ -18,7 +21,7 @@ def cube_and_product(t, x):
 
 
 def loss(t, x):
-    cube, product = cube_and_product(t, x)
+    cube, product = with_automatic_sharding(cube_and_product, t, x)
     return cube * x + product
 
 
@@ -50,6 +53,22 @@ def test_a_shared_output_on_four_devices(mode):
     with jax.set_mesh(mesh):
         found = jax.jit(jax.grad(summed))(2.0, jax.device_put(XS, jax.P("i")))
     assert_allclose(found, (12 * XS + XS**2).sum())
+
+
+def test_a_masked_batch_of_plans_counts_the_shared_reg_once():
+    cost, uniform = jaxot.costs.grid((5,), radius=2), np.full(5, 0.2)
+
+    def masked(reg, a):
+        sol = jaxot.sinkhorn(cost, a, uniform, reg=reg, tol=1e-11)
+        return jnp.where(sol.converged, sol.plan.transport_cost, 0)
+
+    def expected(step):
+        matrix = oracles.grid_cost((5,), 2)
+        return oracles.sinkhorn(matrix, uniform, uniform, 0.4 + step).transport_cost
+
+    batch = np.array([uniform, [-1, 1, 1, 0, 0]])
+    found = jax.jit(jax.grad(lambda reg: jax.vmap(masked, (None, 0))(reg, batch).sum()))(0.4)
+    assert_allclose(found, oracles.slope(expected), rtol=1e-6)
 
 
 def there_and_back(x, factor):

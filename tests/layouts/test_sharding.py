@@ -61,6 +61,17 @@ def test_a_sharded_batch_is_never_gathered(kind):
         assert_allclose(centred(gradient), centred(expected.f), atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", MESHES)
+@pytest.mark.usefixtures("default_config")
+def test_a_sharded_batch_of_clouds_that_takes_turns_is_never_gathered(kind):
+    def value(x, y):
+        return jaxot.sinkhorn(jaxot.costs.points(x, y), reg=0.1).value
+
+    sharding = NamedSharding(MESHES[kind], P("x"))
+    clouds = jax.ShapeDtypeStruct((28, 256, 3), np.float32, sharding=sharding)
+    assert_only_scalars_travel(jax.jit(jax.vmap(value)).lower(clouds, clouds).compile())
+
+
 @pytest.mark.parametrize(("batched", "kind"), [("costs", "Explicit"), ("weights", "Auto")])
 @pytest.mark.slow
 def test_a_sharded_batch_on_general_costs_is_never_gathered(batched, kind):
