@@ -51,13 +51,30 @@ def aligned(tree: _Tree, like: object = ()) -> _Tree:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
+    return _varying_along(_varying_axes((tree, like)), tree)
 
-    def axes(x: jax.Array) -> frozenset[str]:
-        return frozenset(jax.typeof(x).manual_axis_type.varying)
 
-    union = frozenset[str]().union(*map(axes, jax.tree.leaves((tree, like))))
-    marked: _Tree = jax.tree.map(lambda x: lax.pcast(x, tuple(union - axes(x)), to="varying"), tree)
+def _varying_axes(tree: object) -> frozenset[str]:
+    """The manual mesh axes along which any leaf varies."""
+    marks = (jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree))
+    return frozenset[str]().union(*marks)
+
+
+def _varying_along(axes: frozenset[str], tree: _Tree) -> _Tree:
+    marked: _Tree = jax.tree.map(
+        lambda x: lax.pcast(x, tuple(axes - _varying_axes(x)), to="varying"), tree
+    )
     return marked
+
+
+def _aligned_with_step(start: _Tree, step: Callable[[_Tree], object]) -> _Tree:
+    """`aligned(start)`, varying too where `step` does through the arrays that it closes over."""
+    start = aligned(start)
+    if _varying_axes(start).issuperset(jax.sharding.get_abstract_mesh().manual_axes):
+        return start
+    outputs = jax.make_jaxpr(step)(start).out_avals
+    axes = _varying_axes(start).union(*(x.manual_axis_type.varying for x in outputs))
+    return _varying_along(axes, start)
 
 
 def loop(
@@ -76,7 +93,9 @@ def loop(
         return aligned((count + 1, step(state)), carry)
 
     start: tuple[jax.Array | np.int32, _Tree] = np.int32(0), state
-    _, end = lax.while_loop(condition, body, aligned(start))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        start = _aligned_with_step(start, lambda carry: (condition(carry), body(carry)))
+    _, end = lax.while_loop(condition, body, start)
     return end
 
 
