@@ -5,7 +5,7 @@ The solvers need neither: their time follows `nse`, whatever the width.
 
 import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +20,16 @@ from jaxot.costs._full import FullCost
 __all__ = ["Estimate", "KernelFactor", "estimate", "kernel_factor"]
 
 _NO_PIVOTING = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+_ASYMMETRY = 1e-5  # of the largest entry: what rounding a symmetric cost to float32 may leave
+_SHIFT_MARGIN = 1e-3  # of the largest row sum, so that the shifted matrix is safely definite
+# A hub has more than max(_HUB_DEGREE, _HUB_FACTOR * sqrt(n)) links, much as AMD's dense rows do.
+_HUB_DEGREE = 100
+_HUB_FACTOR = 10
+
+
+class _Elimination(NamedTuple):
+    order: np.ndarray
+    later_neighbours: np.ndarray  # how many the node has at each step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,13 +57,13 @@ class KernelFactor:
         width: The width of `order`.
     """
 
-    lower: Any
+    lower: scipy.sparse.csc_array
     order: np.ndarray
     shift: float
     width: int
 
 
-def estimate(matrix: Any) -> Estimate:
+def estimate(matrix: object) -> Estimate:
     """Bound the treewidth of a symmetric pattern from above, by minimum-degree elimination.
 
     Args:
@@ -66,8 +76,8 @@ def estimate(matrix: Any) -> Estimate:
         >>> jaxot.treewidth.estimate(jaxot.costs.grid((100,), radius=4)).width
         3
     """
-    order, counts = _eliminate(_entries("matrix", matrix))
-    return Estimate(int(counts.max(initial=0)), order)
+    elimination = _eliminate(_entries("matrix", matrix))
+    return Estimate(int(elimination.later_neighbours.max(initial=0)), elimination.order)
 
 
 def kernel_factor(cost: Cost, *, reg: float, max_entries: int = MAX_ENTRIES) -> KernelFactor:
@@ -87,23 +97,25 @@ def kernel_factor(cost: Cost, *, reg: float, max_entries: int = MAX_ENTRIES) -> 
         raise TypeError(
             "cost is traced, but kernel_factor runs on the host. Call it outside jit and grad."
         )
+    values = checks.to_numpy(entries.values).astype(np.float64)
+    background = float(checks.to_numpy(cost.background))
     with np.errstate(over="ignore", invalid="ignore"):
-        data = np.exp(-np.asarray(entries.values, np.float64) / reg) - np.exp(
-            -float(cost.background) / reg
-        )
+        data = np.exp(-values / reg) - np.exp(-background / reg)
     if not np.isfinite(data).all():
         raise ValueError(
             f"exp(-C / reg) overflows at reg={reg}. Raise reg, or add a constant to the cost."
         )
-    sparse = scipy.sparse.csr_array((data, entries[:2]), entries.shape)
-    if abs(sparse - sparse.T).max() > 1e-5 * abs(sparse).max():
+    sparse = scipy.sparse.csr_array((data, (entries.rows, entries.cols)), entries.shape)
+    if abs(sparse - sparse.T).max() > _ASYMMETRY * abs(sparse).max():
         raise ValueError("cost is not symmetric, so its kernel has no triangular factor L @ L.T.")
-    order, counts = _eliminate(entries)
+    elimination = _eliminate(entries)
+    order, counts = elimination.order, elimination.later_neighbours
     checks.within_budget(
         "The factor has", (counts + 1).sum(), max_entries, "Use a cost of smaller treewidth"
     )
     diagonal, sums = sparse.diagonal(), abs(sparse).sum(axis=1)
-    shift = float((diagonal + sums - np.abs(diagonal)).max() + 1e-3 * (sums.max() or 1))
+    # Gershgorin: no eigenvalue is above max_i (A_ii + sum_{j != i} |A_ij|).
+    shift = float((diagonal + sums - np.abs(diagonal)).max() + _SHIFT_MARGIN * (sums.max() or 1))
     shifted = shift * scipy.sparse.eye_array(len(order)) - (sparse + sparse.T) / 2
     factors = linalg.splu(shifted.tocsr()[order][:, order].tocsc(), "NATURAL", **_NO_PIVOTING)
     lower = scipy.sparse.csc_array(
@@ -112,7 +124,7 @@ def kernel_factor(cost: Cost, *, reg: float, max_entries: int = MAX_ENTRIES) -> 
     return KernelFactor(lower, order[np.argsort(factors.perm_c)], shift, int(counts.max()))
 
 
-def _entries(name: str, matrix: Any) -> formats.Entries:
+def _entries(name: str, matrix: object) -> formats.Entries:
     if isinstance(matrix, FullCost):
         raise TypeError(f"{name} is a full cost, which links every pair. Give it a radius.")
     if isinstance(matrix, Cost):
@@ -120,9 +132,11 @@ def _entries(name: str, matrix: Any) -> formats.Entries:
             raise TypeError(
                 f"{name} has a traced pattern, but treewidth runs on the host. Call it outside jit."
             )
-        rows, cols = np.asarray(matrix.rows), np.asarray(matrix.cols)
+        rows, cols = checks.to_numpy(matrix.rows), checks.to_numpy(matrix.cols)
         stored = np.flatnonzero(rows < matrix.shape[0])
-        entries = formats.Entries(rows[stored], cols[stored], matrix.values[stored], matrix.shape)
+        host = checks.on_host(matrix.values)
+        values = (matrix.values if host is None else host)[stored]
+        entries = formats.Entries(rows[stored], cols[stored], values, matrix.shape)
     else:
         entries = formats.read_matrix(name, matrix)
     if entries.shape[0] != entries.shape[1]:
@@ -133,19 +147,19 @@ def _entries(name: str, matrix: Any) -> formats.Entries:
     return entries
 
 
-def _eliminate(entries: formats.Entries) -> tuple[np.ndarray, np.ndarray]:
-    """An elimination order, and the number of later neighbours at each of its steps."""
+def _eliminate(entries: formats.Entries) -> _Elimination:
     indices = np.asarray(entries.rows, np.int32), np.asarray(entries.cols, np.int32)
     links = scipy.sparse.csr_array((np.ones(len(indices[0]), bool), indices), entries.shape)
     links = links + links.T
     order = _minimum_degree(links)
-    return order, _later_neighbours(scipy.sparse.triu(links[order][:, order], 1, format="csr"))
+    upper = scipy.sparse.triu(links[order][:, order], 1, format="csr")
+    return _Elimination(order, _later_neighbours(upper))
 
 
-def _minimum_degree(links: Any) -> np.ndarray:
+def _minimum_degree(links: scipy.sparse.csr_array) -> np.ndarray:
     degrees = np.diff(links.indptr)
     # Hubs make the ordering quadratic, and would come last anyway.
-    is_hub = degrees > max(100, 10 * math.sqrt(len(degrees)))
+    is_hub = degrees > max(_HUB_DEGREE, _HUB_FACTOR * math.sqrt(len(degrees)))
     rest = np.flatnonzero(~is_hub)
     if len(rest):
         dominant = links[rest][:, rest].astype(np.float64) + scipy.sparse.diags_array(
@@ -159,7 +173,7 @@ def _minimum_degree(links: Any) -> np.ndarray:
     return np.concatenate([rest, np.flatnonzero(is_hub)])
 
 
-def _later_neighbours(upper: Any) -> np.ndarray:
+def _later_neighbours(upper: scipy.sparse.csr_array) -> np.ndarray:
     """Eliminate symbolically: a numeric factor's entries can underflow and understate the width."""
     n, starts = upper.shape[0], upper.indptr.tolist()
     counts = np.arange(n)[::-1].copy()

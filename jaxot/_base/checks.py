@@ -1,8 +1,13 @@
-"""Input checks. Shapes and types always raise; values raise only when they are concrete."""
+"""Input checks. Shapes and types always raise; values raise only when they are concrete.
 
+Every transfer here is explicit, so the checks pass under `jax.transfer_guard("disallow")`.
+"""
+
+import inspect
 import math
 import numbers
-from typing import Any
+import warnings
+from typing import Protocol, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +15,58 @@ import numpy as np
 
 AnyArray = jax.Array | np.ndarray
 
-MAX_ENTRIES = 500_000_000
-MAX_INDEX = 2**31 - 1
-MASS_TOLERANCE = 1e-4
+MAX_ENTRIES = 500_000_000  # several gigabytes: more is likelier a mistake than a wish
+MAX_INDEX = 2**31 - 1  # indices are int32
+MASS_TOLERANCE = 1e-4  # admits weights that were normalised in float32, or typed to five digits
+
+_LIBRARIES = ("jaxot", "jax", "numpy")  # whose frames may lie between a check and its user
+_Tree = TypeVar("_Tree")
 
 
-def is_traced(*trees: Any) -> bool:
+class Shaped(Protocol):
+    """A dense or sparse array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` that points at the user's line, however many wrappers lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def on_host(x: Any) -> np.ndarray | None:
+def to_numpy(x: object) -> np.ndarray:
+    """`np.asarray` of concrete input, with any device arrays in it fetched explicitly."""
+    on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x))
+    return np.asarray(jax.device_get(x) if on_device else x)
+
+
+def on_host(x: object) -> np.ndarray | None:
     """`x` as a NumPy array, or None if it is traced or lives partly in another process."""
     if x is None or is_traced(x) or not getattr(x, "is_fully_addressable", True):
         return None
-    host = np.asarray(x)
+    host = to_numpy(x)
     return host.astype(np.float32) if is_float(host) and host.dtype.itemsize < 4 else host
 
 
-def to_device(tree: Any) -> Any:
+def exact_on_host(name: str, x: object) -> np.ndarray | None:
+    """The caller's own numbers in float64, never narrowed on the way. None as for `on_host`."""
+    host = None if x is None else on_host(as_array(name, x))
+    return None if host is None else host.astype(np.float64, copy=False)
+
+
+@overload
+def to_device(tree: AnyArray | np.generic) -> jax.Array: ...
+@overload
+def to_device(tree: _Tree) -> _Tree: ...
+def to_device(tree: object) -> object:
     """Device arrays that stay concrete even while a `jit` is tracing."""
     with jax.ensure_compile_time_eval():
         # jnp.asarray would compile a copy for each new shape.
@@ -39,7 +78,7 @@ def is_float(x: AnyArray) -> bool:
 
 
 def default_float() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(np.float64)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
 def working_dtype(*arrays: AnyArray) -> np.dtype:
@@ -48,53 +87,106 @@ def working_dtype(*arrays: AnyArray) -> np.dtype:
     return default_float() if wide else np.dtype(np.float32)
 
 
-def as_array(name: str, x: Any, *, may_have_gaps: bool = False) -> AnyArray:
+def as_array(name: str, x: object, *, may_have_gaps: bool = False) -> AnyArray:
     """`x` as an array of real numbers, not yet narrowed. Missing values, if allowed, are NaN."""
-    if isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x):
+    if isinstance(x, np.ma.MaskedArray) and np.ma.getmaskarray(x).any():
         raise TypeError(f"{name} is a masked array. Say what the masked entries mean: .filled().")
     try:
-        array = x if isinstance(x, jax.Array) else (jnp if is_traced(x) else np).asarray(x)
+        array, has_gaps = _convert(x)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Pass a rectangular array.") from error
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Pass real numbers, such as its absolute values.")
+    if not _is_real(array):
+        raise TypeError(f"{name} must hold real numbers, but {_why_not_real(name, x, array)}")
+    if has_gaps and not may_have_gaps:
+        raise ValueError(f"{name} contains NaN or NA, a missing value. Use fillna() or dropna().")
+    return array
+
+
+def _convert(x: object) -> tuple[AnyArray, bool]:
+    """`x` as an array of any dtype, and whether pandas calls some of it missing."""
+    if isinstance(x, jax.Array):
+        return x, False
+    if is_traced(x):
+        return jnp.asarray(x), False
+    array = to_numpy(x)
     gaps = np.asarray(x.isna() if hasattr(x, "isna") else False)
     if array.dtype == object:  # as pandas gives for nullable or mixed columns
         gaps = gaps | np.reshape([type(v).__name__ == "NAType" for v in array.ravel()], array.shape)
         array = np.array(np.where(gaps, np.nan, array).tolist())
-    if gaps.any() and not may_have_gaps:
-        raise ValueError(f"{name} contains NaN or NA, a missing value. Use fillna() or dropna().")
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Pass real numbers, such as its absolute values.")
-    if not is_float(array) and array.dtype.kind not in "biu":
-        raise TypeError(f"{name} must hold real numbers, but is a {type(x).__name__}.")
-    return array
+    return array, bool(gaps.any())
 
 
-def real_array(name: str, x: Any) -> AnyArray:
-    """`x` as floats. Integers and booleans become the default float."""
+def _is_real(array: AnyArray) -> bool:
+    return is_float(array) or array.dtype.kind in "biu"
+
+
+def _why_not_real(name: str, x: object, array: AnyArray) -> str:
+    """The end of a sentence that names the column or the dtype at fault, and then the remedy."""
+    if hasattr(x, "columns") and hasattr(x, "dtypes") and hasattr(x, "__getitem__"):
+        for label, dtype in zip(x.columns, x.dtypes, strict=True):
+            if not _is_real(_convert(x[label])[0]):
+                remedy = _conversion(f"{name}[{label!r}]", dtype)
+                return f"its column {label!r} has dtype {dtype}. Drop the column, or {remedy}."
+    if hasattr(x, "dtype") or array.ndim:
+        dtype = getattr(x, "dtype", array.dtype)
+        return f"has dtype {dtype}. To use it, {_conversion(name, dtype)}."
+    return f"is a {type(x).__name__}."
+
+
+def _conversion(name: str, dtype: object) -> str:
+    """How to make numbers of `name`. Only the user can choose the origin, the unit or the code."""
+    kind, unit = getattr(dtype, "kind", None), "np.timedelta64(1, 's')"
+    if kind == "M":
+        return f"count from one origin for all inputs, as in ({name} - origin) / {unit}"
+    if kind == "m":
+        return f"choose a unit, as in {name} / {unit}"
+    return "convert it: .astype(float) for numerals, or a one-hot code for categories"
+
+
+def real_array(name: str, x: object) -> AnyArray:
+    """`x` as floats that JAX can hold. Integers and booleans become the default float.
+
+    What is too large for them becomes inf, which as a cost means the same: it forbids its pair.
+    """
     array = as_array(name, x)
     return cast(array, array.dtype if is_float(array) and array.itemsize <= 4 else default_float())
 
 
 def cast(x: AnyArray, dtype: np.dtype) -> AnyArray:
-    """`x` in `dtype`, never weakly typed, and still concrete if it was."""
-    if isinstance(x, jax.Array):
-        if x.dtype == dtype and not x.weak_type:
-            return x
-        if is_traced(x) or len(x.sharding.device_set) > 1:
-            with jax.ensure_compile_time_eval():
-                return x.astype(dtype)
-    with np.errstate(over="ignore"):
-        return np.asarray(x).astype(dtype, copy=False)
+    """`x` in `dtype`, never weakly typed, still concrete if it was, and on the same devices.
+
+    The exception is float64 with x64 off, which only NumPy can hold.
+    """
+    if not isinstance(x, jax.Array):
+        with np.errstate(over="ignore"):
+            return np.asarray(x).astype(dtype, copy=False)
+    if x.dtype == dtype and not x.weak_type:
+        return x
+    if (
+        not is_traced(x)
+        and x.is_fully_addressable
+        and jax.dtypes.canonicalize_dtype(dtype) != dtype
+    ):
+        return cast(to_numpy(x), dtype)
+    with jax.ensure_compile_time_eval():
+        if is_traced(x) or [device.platform for device in x.devices()] != ["cpu"]:
+            return x.astype(dtype)
+        # A CPU's memory is the host's, and NumPy compiles nothing for a new shape.
+        place = x.sharding if x.committed else None
+        converted: jax.Array = jax.device_put(cast(to_numpy(x), dtype), place)
+    return converted
 
 
-def bad_shape(name: str, x: Any, must: str, *wanted: tuple[int, ...]) -> ValueError:
+def bad_shape(name: str, x: Shaped, must: str, *wanted: tuple[int, ...]) -> ValueError:
     """The error, which suggests vmap only if `x` is a stack of arrays of a `wanted` shape."""
     tails = (x.shape[k:] for k in range(1, len(x.shape) + 1) if math.prod(x.shape[:k]) > 1)
     hint = " Batch with jax.vmap." if any(t in wanted and t != (1,) for t in tails) else ""
     return ValueError(f"{name} has shape {x.shape}, but {name} must {must}.{hint}")
 
 
-def scalar(name: str, x: Any, dtype: np.dtype) -> AnyArray:
+def scalar(name: str, x: object, dtype: np.dtype) -> AnyArray:
     array = real_array(name, x)
     if array.shape:
         raise bad_shape(name, array, "be a scalar", ())
@@ -102,7 +194,7 @@ def scalar(name: str, x: Any, dtype: np.dtype) -> AnyArray:
 
 
 def positive(
-    name: str, x: Any, dtype: np.dtype, *, or_zero: bool = False, hint: str = ""
+    name: str, x: object, dtype: np.dtype, *, or_zero: bool = False, hint: str = ""
 ) -> AnyArray:
     """A finite scalar above zero."""
     array = scalar(name, x, dtype)
@@ -113,30 +205,32 @@ def positive(
     return array
 
 
-def count(name: str, x: Any, *, least: int) -> int:
+def count(name: str, x: object, *, least: int) -> int:
     """A concrete integer: it fixes a shape."""
     if is_traced(x):
         raise TypeError(f"{name} fixes an array's size, so it cannot be traced. Make it static.")
-    if isinstance(x, bool) or not isinstance(np.asarray(x)[()], numbers.Integral):
+    number = to_numpy(x)[()]
+    if isinstance(x, bool) or not isinstance(number, numbers.Integral):
         raise TypeError(f"{name} must be an integer, but is {x!r}.")
-    if x < least:
-        raise ValueError(f"{name} must be at least {least}, but is {x}.")
-    return int(x)
+    if int(number) < least:
+        raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    return int(number)
 
 
-def iteration_limit(name: str, x: Any) -> AnyArray:
-    if is_traced(x) and jnp.ndim(x) == 0 and jnp.issubdtype(x.dtype, jnp.integer):
-        return x.astype(jnp.int32)
+def iteration_limit(name: str, x: object) -> AnyArray:
+    is_integer = isinstance(x, jax.Array) and not x.ndim and jnp.issubdtype(x.dtype, jnp.integer)
+    if is_integer and is_traced(x):
+        return jnp.asarray(x).astype(jnp.int32)
     return np.asarray(min(count(name, x, least=0), MAX_INDEX), np.int32)
 
 
-def flag(name: str, x: Any) -> bool:
+def flag(name: str, x: object) -> bool:
     if not isinstance(x, bool | np.bool_):
         raise TypeError(f"{name} must be True or False (static under jit), but is {x!r}.")
     return bool(x)
 
 
-def vector(name: str, x: Any, domain: tuple[int, ...]) -> AnyArray:
+def vector(name: str, x: object, domain: tuple[int, ...]) -> AnyArray:
     """One number for each point of `domain`, flat or in its shape. A last axis of 1 is dropped."""
     array, shapes = real_array(name, x), dict.fromkeys([(math.prod(domain),), domain])
     if array.shape not in shapes:
@@ -145,8 +239,19 @@ def vector(name: str, x: Any, domain: tuple[int, ...]) -> AnyArray:
             raise bad_shape(name, array, needs, *shapes, *((*shape, 1) for shape in shapes))
         with jax.ensure_compile_time_eval():
             array = array.reshape(array.shape[:-1])
-    finite(name, array)
+    _finite_once_narrowed(name, x, array)
     return array
+
+
+def _finite_once_narrowed(name: str, x: object, narrowed: AnyArray) -> None:
+    host = on_host(narrowed)
+    if host is not None and not np.isfinite(host).all():
+        finite(name, as_array(name, x))
+        raise ValueError(f"{name} has numbers too large for {narrowed.dtype}. {_rescale(name)}")
+
+
+def _rescale(name: str) -> str:
+    return f"Rescale {name}, or use float64 with jax_enable_x64."
 
 
 def finite(name: str, array: AnyArray) -> None:
@@ -155,12 +260,20 @@ def finite(name: str, array: AnyArray) -> None:
         raise ValueError(f"{name} contains NaN or inf. Pass finite numbers.")
 
 
-def weights(name: str, x: Any, domain: tuple[int, ...], *, may_be_empty: bool = False) -> AnyArray:
+def weights(
+    name: str, x: object, domain: tuple[int, ...], *, may_be_empty: bool = False
+) -> AnyArray:
     array = vector(name, x, domain)
     host = on_host(array)
-    if host is not None and host.min() < 0:
+    if host is None:
+        return array
+    if host.min() < 0:
         raise ValueError(f"{name} has a negative weight, {host.min()}. Clip it, or use a softmax.")
-    if host is not None and not may_be_empty and host.max() < np.finfo(host.dtype).tiny:
+    if not may_be_empty and host.max() < np.finfo(host.dtype).tiny:
+        if to_numpy(as_array(name, x)).max() > 0:
+            raise ValueError(
+                f"{name} is all zeros in {host.dtype}: it underflows. {_rescale(name)}"
+            )
         raise ValueError(f"{name} is all zeros. Give at least one point a positive weight.")
     return array
 
@@ -178,28 +291,30 @@ def equal_totals(a: AnyArray | None, b: AnyArray | None, tolerance: float) -> No
 
 def mass_tolerance(*given: AnyArray | None) -> float:
     """How far totals may differ. Half-precision weights cannot sum to within 1e-4."""
-    rounding = [2 * float(jnp.finfo(x.dtype).eps) for x in given if x is not None]
-    return max([MASS_TOLERANCE, *rounding])
+    # NumPy's finfo does not know bfloat16.
+    infos = [jnp.finfo(x.dtype) for x in given if x is not None]  # type: ignore[no-untyped-call]
+    return max([MASS_TOLERANCE, *(2 * float(info.eps) for info in infos)])
 
 
 def within_budget(
-    what: str, size: float, max_entries: Any, remedy: str, *, listed: bool = True
+    what: str, size: float, max_entries: object, remedy: str, *, listed: bool = True
 ) -> None:
     """Refuse to allocate more than `max_entries` entries, or more than int32 can index."""
     if not (isinstance(max_entries, numbers.Real) and float(max_entries) >= 0):
         raise TypeError(f"max_entries must be a non-negative number, but is {max_entries!r}.")
-    if size > float(max_entries):
+    budget = float(max_entries)
+    if size > budget:
         raise ValueError(
-            f"{what} {size:,.0f} entries, more than max_entries={max_entries:,.0f}. "
+            f"{what} {size:,.0f} entries, more than max_entries={budget:,.0f}. "
             f"{remedy}, or raise max_entries."
         )
     if listed and size > MAX_INDEX:
         raise ValueError(f"{what} {size:,.0f} entries, more than int32 can index. {remedy}.")
 
 
-def length(name: str, x: Any) -> float:
+def length(name: str, x: object) -> float:
     """A concrete positive number that decides a pattern."""
     if is_traced(x):
         raise TypeError(f"{name} decides the stored pairs, so it cannot be traced. Make it static.")
     positive(name, x, default_float())
-    return float(x)
+    return float(to_numpy(as_array(name, x)))

@@ -1,60 +1,84 @@
-"""What `points` and `knn` share: in NumPy for concrete clouds, and in JAX for traced ones."""
+"""Reading two point clouds, and taking their distances without losing digits.
+
+The arithmetic is NumPy's for concrete clouds, and JAX's for traced ones.
+"""
 
 import itertools
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxot._base import checks
-from jaxot._base.programs import with_automatic_sharding
-from jaxot._base.status import Status, status_if
-from jaxot._base.tangents import dependence
+from jaxot._base import checks, labels
+from jaxot._base.checks import AnyArray
 from jaxot._layouts.blocks import map_blocks
-from jaxot.costs._cost import SparseCost, assemble
-from jaxot.costs._entry_checks import check_powers, powers_fit
+from jaxot.costs._entry_checks import (
+    POWER_ROUNDINGS,
+    Rounding,
+    compounded,
+    rounding_in,
+    unit_roundoff,
+)
 from jaxot.costs._rules import wrapped
 
-BLOCK_NUMBERS = 2**23
-Parts = tuple[Any, ...]  # a cloud as a sum, each array with digits that the last had no room for
+BLOCK_NUMBERS = 2**23  # worked on at once: tens of megabytes, and enough to fill an accelerator
+_CACHED_NUMBERS = 2**16  # NumPy is fastest on blocks that stay in a core's cache
+_MOST_WRITTEN_OUT = 3  # dimensions. Written out, a short sum fuses with what surrounds it
+_LOW_BITS = 2**11 - 1  # without these, a 64-bit integer fits the 53 bits of a float64
+
+Array = TypeVar("Array", np.ndarray, jax.Array)
+Parts = tuple[Array, ...]  # a cloud as a sum, each array with digits that the last had no room for
 
 
-class Clouds(NamedTuple):
-    """Two clouds and a radius in multiples of `unit`. Points that are not kept are zeros."""
+class GivenClouds(NamedTuple):
+    """Two checked clouds, `(n, d)` and `(m, d)`, in the precision that they came in.
 
-    x: Parts
-    y: Parts
-    keep_x: Any
-    keep_y: Any
-    radius: Any
-    unit: Any
-    valid: Any
+    Whatever is concrete is a NumPy array. A mask of None keeps every point.
+    """
+
+    x: AnyArray
+    y: AnyArray
+    keep_x: AnyArray | None
+    keep_y: AnyArray | None
 
 
-def read(x: Any, y: Any, mask: Any = (None, None)) -> tuple[Any, ...]:
-    """The checked clouds, in the precision that they came in, and their masks or None."""
+def read(x: object, y: object, mask: object = (None, None)) -> GivenClouds:
+    """Check two clouds and their masks, as a user passed them."""
     if not (isinstance(mask, tuple | list) and len(mask) == 2):
         raise TypeError("mask must be a pair (keep_x, keep_y). Either may be None.")
-    (x, keep_x), (y, keep_y) = map(_read_cloud, "xy", (x, y), mask)
-    if x.shape[1] != y.shape[1]:
-        raise ValueError(f"x and y need the same dimension, not {x.shape[1]} and {y.shape[1]}.")
-    return x, y, keep_x, keep_y
+    given_keep_x, given_keep_y = mask
+    rows, keep_x = _read_cloud("x", x, given_keep_x)
+    cols, keep_y = _read_cloud("y", y, given_keep_y)
+    if rows.shape[1] != cols.shape[1]:
+        raise ValueError(
+            f"x and y need the same dimension, not {rows.shape[1]} and {cols.shape[1]}."
+        )
+    labels.warn_if_reordered("x", x, "y", y, "columns")
+    return GivenClouds(rows, cols, keep_x, keep_y)
 
 
-def _read_cloud(name: str, given: Any, keep: Any) -> tuple[Any, Any]:
-    cloud = checks.as_array(name, given, may_have_gaps=keep is not None)
+def _read_cloud(name: str, given: object, mask: object) -> tuple[AnyArray, AnyArray | None]:
+    cloud = checks.as_array(name, given, may_have_gaps=mask is not None)
     if cloud.ndim not in (1, 2) or not cloud.size:
         raise checks.bad_shape(name, cloud, "be (points, dimensions), not empty", cloud.shape[-2:])
-    if keep is not None:
-        keep, n = checks.as_array("mask", keep), len(cloud)
-        if keep.dtype != bool or keep.shape != (n,):
-            raise checks.bad_shape(f"keep_{name}", keep, f"be a mask of {n} booleans", (n,))
+    keep = None
+    if mask is not None:
+        keep = _read_mask(f"keep_{name}", mask, len(cloud))
+        labels.warn_if_reordered(name, given, f"keep_{name}", mask, "index")
     host = checks.on_host(cloud)
-    if host is not None and not checks.is_traced(keep):
-        checks.finite(name, host if keep is None else host[np.asarray(keep)])
+    if host is not None and not isinstance(keep, jax.Array):
+        checks.finite(name, host if keep is None else host[keep])
     return (cloud if host is None else host).reshape(len(cloud), -1), keep
+
+
+def _read_mask(name: str, given: object, n: int) -> AnyArray:
+    keep = checks.as_array("mask", given)
+    if keep.dtype != bool or keep.shape != (n,):
+        raise checks.bad_shape(name, keep, f"be a mask of {n} booleans", (n,))
+    host = checks.on_host(keep)
+    return keep if host is None else host
 
 
 def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[Any]:
@@ -73,12 +97,12 @@ def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[An
         )
 
     clouds = [filled(*pair) for pair in zip(given[:2], given[2:], strict=True)]
-    parts = [_split(cloud, dtype) for cloud in clouds]
+    parts = [split_digits(cloud, dtype) for cloud in clouds]
     wide = next((own for own in parts[::-1] if own[1:] and isinstance(own[0], np.ndarray)), None)
     if wide is None:
         return [own[0] for own in parts]
     if all(isinstance(cloud, np.ndarray) for cloud in clouds):
-        parts = [_split(cloud, np.dtype(float)) for cloud in clouds]
+        parts = [split_digits(cloud, np.dtype(float)) for cloud in clouds]
         wide = parts[1]
     few = wide[0][:: 1 + len(wide[0]) // 100]
     origin = (np.sort(few, 0)[len(few) // 2][None],)
@@ -88,135 +112,114 @@ def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[An
     return [checks.cast(cloud, dtype) for cloud in clouds]
 
 
-def build(given: Any, radius: Any, background: Any, p: float, on_host: Any, compiled: Any) -> Any:
-    """The cost truncated at `radius`, or else with `background`, on the pairs that a search finds.
+@np.errstate(invalid="ignore")  # padding may hold inf
+def split_digits(cloud: Array, dtype: np.dtype) -> Parts[Array]:
+    """`cloud` in `dtype` with every digit, so that it is differenced before it is rounded.
 
-    A search maps `Clouds` to a pattern, the room that it needs, and a status. `on_host` is one, or
-    None, and serves known inputs. Otherwise `compiled` does, which is a search and then its sizes.
+    The first part is the rounded cloud. Parts that are known to be zero are left out.
     """
-    x, y, *masks = given
-    dtype, mixed, found = checks.working_dtype(x, y), x.dtype != y.dtype, None
-    # An eager jax.grad traces its inputs, but still knows their values.
-    leaves, structure = jax.tree.flatten((given, radius))
-    known = [checks.on_host(v.to_concrete_value() if checks.is_traced(v) else v) for v in leaves]
-    if on_host and all(value is not None for value in known):
-        (*both, keep_x, keep_y), cut = jax.tree.unflatten(structure, known)
-        cut = cut if cut is None else np.float64(cut)
-        clouds = _prepare(np, [_split(c, np.dtype(float)) for c in both], (keep_x, keep_y), cut)
-        found = on_host(clouds)
-        if not checks.is_traced(leaves):
-            with np.errstate(over="ignore"):  # only in a background that is unused or forbids
-                return _price(np, clouds, cut, background, found, p, mixed, dtype)
-    radius = None if radius is None else checks.cast(radius, dtype)
-    inputs = checks.to_device(([_split(x, dtype), _split(y, dtype)], masks, radius, background))
-    return with_automatic_sharding(lambda *a: _traced(*a, p, mixed, compiled), inputs, found)
-
-
-@jax.jit(static_argnums=(2, 3, 4))
-def _traced(inputs: Any, found: Any, p: float, mixed: bool, search: Any) -> SparseCost:
-    both, masks, radius, background = inputs
-    clouds = _prepare(jnp, both, masks, radius)
-    found = found or search[0](lax.stop_gradient(clouds), *search[1:])
-    cost = _price(jnp, clouds, radius, background, found, p, mixed, clouds.unit.dtype)
-    # Through the background, a failed solve's NaN gradient reaches every input.
-    link = jnp.where(cost._fault == 0, 0, dependence(inputs, clouds.unit.dtype))
-    return cost._replace(background=cost.background + link)
-
-
-def _prepare(xp: Any, both: list[Parts], masks: Any, radius: Any) -> Clouds:
-    """Blank out padding and invalid input, and choose a unit in which squares stay in range."""
-    masks = [xp.ones(len(c[0]), bool) if k is None else k for c, k in zip(both, masks, strict=True)]
-    sizes = abs(xp.concatenate([cloud[0] for cloud in both])).sum(1)
-    sizes = xp.where(xp.concatenate(masks), sizes if xp is np else lax.stop_gradient(sizes), 0)
-    # Unlike a maximum, the mean binary order of the points is not set by one outlier.
-    order = xp.log2(xp.where(sizes == 0, 1, sizes)).sum() / xp.maximum(xp.sign(sizes).sum(), 1)
-    valid = xp.isfinite(order) & (radius is None or (radius > 0) & (radius < np.inf))
-    unit = xp.power(2, xp.where(valid, xp.round(order - xp.clip(order, -10, 30)), 0))
-    keep_x, keep_y = (keep & valid for keep in masks)
-    x, y = (
-        tuple(xp.where(keep[:, None], part, 0) / unit for part in parts)
-        for parts, keep in zip(both, (keep_x, keep_y), strict=True)
+    if isinstance(cloud, np.ndarray):
+        return _split_on_host(cloud, dtype)
+    leading = jnp.asarray(checks.cast(cloud, dtype))
+    return (
+        (leading, _integer_rest(cloud, leading)) if _is_wide_integer(cloud, dtype) else (leading,)
     )
-    reach = np.inf if radius is None else xp.where(valid, radius / unit, 1)
-    return Clouds(x, y, keep_x, keep_y, reach, unit, valid)
 
 
-def _price(
-    xp: Any, clouds: Clouds, radius: Any, level: Any, found: Any, p: float, mixed: bool, dtype: Any
-) -> SparseCost:
-    (pattern, needed, fault), (x, y, keep_x, keep_y, _, unit, valid) = found, clouds
-    rows, cols = xp.asarray(pattern.row_list), xp.asarray(pattern.col_list)
-    stored = rows < len(keep_x)
-    squares = xp.where(stored, pair_squares(x, y, rows, cols), 0)
-    widest = (squares if xp is np else lax.stop_gradient(squares)).max(initial=0)
-    longest = farthest = xp.sqrt(widest) * unit
-    if radius is not None:
-        count, n, m = (keep.astype(dtype).sum() for keep in (stored, keep_x, keep_y))
-        longest = xp.where(count < n * m, radius, farthest)
-    if xp is np:
-        check_powers(p, farthest, longest, dtype)
-    else:
-        valid &= powers_fit(p, farthest, longest, dtype)
-        fault = status_if(~valid, Status.INVALID_INPUT, fault)
-        squares = jnp.where(valid, squares, 0)
-    if p == 2:
-        values = (squares * unit * unit).astype(dtype)
-    else:  # where a distance is 0, so is its gradient
-        lengths = xp.sqrt(xp.where(squares > 0, squares, 1)) * xp.where(squares > 0, unit, 1)
-        values = xp.where(squares > 0, lengths**p, 0).astype(dtype)
-    if radius is not None:
-        level = (xp.where(valid, radius, 1) ** p).astype(dtype)
-        values = xp.where(stored & (values < level), values, level)
-    distinct = np.True_
-    if x[0].shape == y[0].shape:
-        # A float32 copy of a float64 cloud is the same cloud, if rounding hardly moved it.
-        moved = abs(difference(x, y)) > (1e-4 * xp.sqrt(widest) if mixed else 0)
-        moved |= (x[0].astype(np.float32) != y[0].astype(np.float32)) | (keep_x != keep_y)[:, None]
-        distinct = moved.astype(dtype).max() > 0
-    cost = assemble(pattern, values, level, fault, needed)
-    return cost._replace(_distinct=checks.to_device(distinct))
-
-
-@np.errstate(invalid="ignore")
-def _split(cloud: Any, dtype: np.dtype) -> Parts:
-    """`cloud` in `dtype` with every digit, so that it is differenced before it is rounded."""
-    parts: list[Any] = [checks.cast(cloud, dtype)]
-    if isinstance(cloud, np.ndarray) and dtype == np.float32:
-        high, *low = _split(cloud, np.dtype(float))
-        rest = sum(low, high - parts[0])
+def _split_on_host(cloud: np.ndarray, dtype: np.dtype) -> Parts[np.ndarray]:
+    leading = np.asarray(checks.cast(cloud, dtype))
+    parts = [leading]
+    if dtype == np.float32:
+        high, *low = _split_on_host(cloud, np.dtype(np.float64))
+        rest = sum(low, high - leading)
         # With its last bit clear, the middle part's differences are exact too.
-        middle = (rest.astype(dtype).view(np.int32) & -2).view(dtype)
+        middle = (rest.astype(dtype).view(np.int32) & ~1).view(dtype)
         parts += [middle, (rest - middle).astype(dtype)]
-    elif not checks.is_float(cloud) and cloud.itemsize >= dtype.itemsize:
-        parts += [(cloud - (cloud & 2047)).astype(dtype) - parts[0] + (cloud & 2047).astype(dtype)]
-    while parts[1:] and isinstance(cloud, np.ndarray) and not (abs(parts[-1]) > 0).any():
+    elif _is_wide_integer(cloud, dtype):
+        parts.append(_integer_rest(cloud, leading))
+    elif cloud.itemsize > dtype.itemsize:  # np.longdouble
+        parts.append((cloud - leading).astype(dtype))
+    while len(parts) > 1 and not (abs(parts[-1]) > 0).any():
         parts.pop()
     return tuple(parts)
 
 
-def pick(cloud: Parts, index: Any) -> Parts:
+def _is_wide_integer(cloud: AnyArray, dtype: np.dtype) -> bool:
+    return not checks.is_float(cloud) and cloud.itemsize >= dtype.itemsize
+
+
+def _integer_rest(cloud: Array, rounded: Array) -> Array:
+    """`cloud - rounded`, exactly."""
+    low = cloud & _LOW_BITS
+    rest: Array = (cloud - low).astype(rounded.dtype) - rounded + low.astype(rounded.dtype)
+    return rest
+
+
+def pick(cloud: Parts[Array], index: Array) -> Parts[Array]:
     """The points at `index`. Padding, which is past the end, reads the last one."""
     return tuple(part.take(index, axis=0, mode="clip") for part in cloud)
 
 
-def difference(x: Parts, y: Parts) -> Any:
-    first, *rest = (a - b for a, b in itertools.zip_longest(x, y, fillvalue=0))
-    return sum(rest, first)
+def difference(x: Parts[Array], y: Parts[Array]) -> Array:
+    """`x - y`, part by part, so that the digits that they share cancel exactly."""
+    total: Array = x[0] - y[0]
+    for ours, theirs in itertools.zip_longest(x[1:], y[1:], fillvalue=0):
+        total = total + (ours - theirs)
+    return total
 
 
-def squared(x: Parts, y: Parts) -> Any:
-    gaps = difference(x, y) ** 2
-    # Written out, a short sum fuses with what surrounds it.
-    return gaps.sum(-1) if gaps.shape[-1] > 3 else sum(gaps[..., k] for k in range(gaps.shape[-1]))
+def squared(x: Parts[Array], y: Parts[Array]) -> Array:
+    """`|x - y| ** 2`, over the last axis."""
+    terms = difference(x, y) ** 2
+    d = terms.shape[-1]
+    if d > _MOST_WRITTEN_OUT:
+        total: Array = terms.sum(-1)
+    else:
+        total = sum((terms[..., k] for k in range(1, d)), terms[..., 0])
+    return total
 
 
-def pair_squares(x: Parts, y: Parts, rows: Any, cols: Any) -> Any:
+def pair_squares(x: Parts[Array], y: Parts[Array], rows: Array, cols: Array) -> Array:
     """`|x[rows] - y[cols]| ** 2`, never holding more than a block of differences."""
+    d = x[0].shape[1]
 
-    def block(pairs: Any) -> Any:
-        return squared(pick(x, pairs[0]), pick(y, pairs[1]))
+    def block(pairs: tuple[Array, Array]) -> Array:
+        own, other = pairs
+        return squared(pick(x, own), pick(y, other))
 
-    if isinstance(rows, np.ndarray):  # in blocks that stay in the cache
-        pieces = (np.array_split(i, 1 + len(i) * x[0].shape[1] // 2**16) for i in (rows, cols))
-        return np.concatenate([block(pairs) for pairs in zip(*pieces, strict=True)])
-    return map_blocks(jax.checkpoint(block), (rows, cols), BLOCK_NUMBERS // x[0].shape[1])
+    if isinstance(rows, np.ndarray):
+        count = 1 + len(rows) * d // _CACHED_NUMBERS
+        blocks = zip(np.array_split(rows, count), np.array_split(cols, count), strict=True)
+        return np.concatenate([block(pairs) for pairs in blocks])
+    squares: Array = map_blocks(jax.checkpoint(block), (rows, cols), BLOCK_NUMBERS // d)
+    return squares
+
+
+def distance_rounding(
+    x: Parts[Array], y: Parts[Array], unit: Array, p: float, dtype: np.dtype
+) -> Rounding:
+    """The error of `(sqrt(squared(x, y)) * unit) ** p`, stored in `dtype` and perhaps truncated.
+
+    `unit` is a power of two. The arithmetic is in the clouds' own dtype, with unit roundoff u.
+    """
+    d, computed_in = x[0].shape[1], x[0].dtype
+    u, tiny = unit_roundoff(computed_in), float(np.finfo(computed_in).tiny)
+    # Errors are counted in u, and are relative however far the origin is. With one part, a
+    # difference is rounded once. With more, each partial difference is exact wherever it cancels
+    # against the next, and otherwise within a few times the whole.
+    in_difference = 1 if len(x) == len(y) == 1 else 8
+    # Squaring doubles that and rounds. Adding d terms of one sign rounds d - 1 times.
+    in_square = 2 * in_difference + d
+    # The root halves that and is within an ulp. Two more are for underflow, below, and two for a
+    # radius that was narrowed and squared: a pair put on its wrong side is that near to it.
+    in_length = in_square / 2 + 2 + 2 + 2
+    # A power multiplies the error by p. Rounding p itself, and evaluating exp(p log(length)) as an
+    # accelerator may, each add up to |log(cost)| <= |log(tiny)|. NumPy does neither.
+    in_cost = p * in_length
+    if p not in (1, 2):
+        in_cost += POWER_ROUNDINGS + (0 if isinstance(x[0], np.ndarray) else -2 * math.log(tiny))
+    # Underflow takes up to d * tiny from a square, and tiny from each of a coordinate's six parts.
+    # From this length up, each loss is below u. Below it, the true and stored lengths are both
+    # less than twice this one, and so their costs differ by less than its cost.
+    resolved = math.sqrt(d * tiny / u) * unit + 6 * math.sqrt(d) * tiny / u
+    return rounding_in(dtype, compounded(in_cost * u + unit_roundoff(dtype)), (2 * resolved) ** p)

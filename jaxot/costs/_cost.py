@@ -14,18 +14,21 @@ from jax.typing import ArrayLike
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
 from jaxot._base.programs import plan_jit, with_automatic_sharding
-from jaxot._base.records import Stored
+from jaxot._base.records import Stored, storable
 from jaxot._base.tangents import void
 from jaxot._layouts.pattern import EntryPattern, Pattern
 from jaxot._layouts.sharded import entry_sharding, shard_pattern, sharding_of, spread_values
 from jaxot.costs import _formats as formats
 from jaxot.costs._entry_checks import (
+    Rounding,
     check_indices,
     check_shape,
     check_unique,
     check_values,
     screen_traced,
 )
+
+storable(Rounding)
 
 
 class Cost(Stored):
@@ -45,6 +48,8 @@ class Cost(Stored):
     _needed: jax.Array | None
     _distinct: jax.Array  # whether the builder knows that some row i is not the point of column i
 
+    _rounding: Rounding | None = None  # None where no builder computed the values
+
     # Whether the builder made no value above the background. It is no part of the pytree, so it is
     # lost as soon as anything could have changed the values.
     _cheap = False
@@ -56,6 +61,7 @@ class Cost(Stored):
         "_fault",
         "_needed",
         "_distinct",
+        "_rounding",
     )
 
     def __init_subclass__(cls) -> None:
@@ -169,7 +175,7 @@ class Cost(Stored):
         )
         held = checks.to_device(spread_values(values, pattern))
         fields = {"background": background, "_values": held, "_pattern": pattern, "_cheap": False}
-        return SparseCost._assemble(**(vars(self) | fields))
+        return SparseCost._assemble(**(vars(self) | fields | {"_rounding": None}))
 
     def shard(self, mesh: Mesh, axis_name: str) -> Self:
         """This cost with its entries spread over one axis of `mesh`.

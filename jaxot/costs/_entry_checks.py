@@ -1,7 +1,6 @@
-"""Checks on the entries that a cost is built from."""
+"""Checks on the entries that a cost is built from, and the bound on their rounding."""
 
-import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,52 @@ from jaxot._base.checks import AnyArray
 from jaxot._base.status import Status, status_if
 from jaxot._layouts.pattern import EntryPattern
 
+_FORBIDDING = 1e30  # a cost from here up forbids its pair, as `SparseCost` documents
+_SPARE = 1.01  # covers the second-order terms of a bound, and the rounding of the bound itself
+POWER_ROUNDINGS = 8  # a power is within 4 ulp in NumPy's vectorised loops, and in CUDA
 
-def check_shape(shape: Any) -> tuple[int, int]:
+
+class Rounding(NamedTuple):
+    """`|true - stored| <= relative * |stored| + absolute` for every pair, background included.
+
+    The true cost is what exact arithmetic makes of the numbers that the caller passed.
+    """
+
+    relative: jax.Array
+    absolute: jax.Array
+
+
+def unit_roundoff(dtype: np.dtype) -> float:
+    """u, the relative error of one rounding."""
+    return float(np.finfo(dtype).eps) / 2
+
+
+def compounded(total: float) -> float:
+    """The relative error after roundings whose u add up to `total`: prod(1 + u) <= exp(sum(u))."""
+    with np.errstate(over="ignore"):
+        return float(np.expm1(_SPARE * total))
+
+
+def rounding_in(
+    dtype: np.dtype, relative: AnyArray | float, absolute: AnyArray | float
+) -> Rounding:
+    """The bound as scalars of `dtype` with no gradient, counting a value that underflows to 0."""
+
+    def held(bound: AnyArray | float) -> jax.Array:
+        if isinstance(bound, jax.Array):
+            return lax.stop_gradient(jnp.asarray(checks.cast(bound, dtype)))
+        return checks.to_device(checks.cast(np.asarray(bound), dtype))
+
+    return Rounding(held(relative), held(_SPARE * (absolute + float(np.finfo(dtype).tiny))))
+
+
+def host_power_rounding(roundings: float, p: float, dtype: np.dtype) -> Rounding:
+    """For `length ** p` taken in float64 and stored in `dtype`, from a length rounded so often."""
+    wide = (p * roundings + POWER_ROUNDINGS) * unit_roundoff(np.dtype(np.float64))
+    return rounding_in(dtype, compounded(wide + unit_roundoff(dtype)), 0.0)
+
+
+def check_shape(shape: object) -> tuple[int, int]:
     if not isinstance(shape, tuple | list) or len(shape) != 2:
         raise ValueError(f"shape must be a pair (n, m), but is {shape!r}.")
     n, m = (checks.count("each side of shape", size, least=1) for size in shape)
@@ -23,7 +66,7 @@ def check_shape(shape: Any) -> tuple[int, int]:
     return n, m
 
 
-def check_indices(name: str, indices: Any) -> AnyArray:
+def check_indices(name: str, indices: object) -> AnyArray:
     array = checks.as_array(name, indices)
     if array.size and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold integers, but has dtype {array.dtype}.")
@@ -32,37 +75,46 @@ def check_indices(name: str, indices: Any) -> AnyArray:
     return array
 
 
-def check_values(name: str, values: Any, background: Any, nse: int) -> tuple[AnyArray, AnyArray]:
-    values = checks.real_array(name, values)
-    if values.shape != (nse,):
-        raise checks.bad_shape(name, values, f"have one value for each of {nse} entries", (nse,))
+def check_values(
+    name: str, values: object, background: object, nse: int
+) -> tuple[AnyArray, AnyArray]:
+    array = checks.real_array(name, values)
+    if array.shape != (nse,):
+        raise checks.bad_shape(name, array, f"have one value for each of {nse} entries", (nse,))
     checks.within_budget("The cost has", nse, checks.MAX_INDEX, "Store fewer pairs")
-    check_costs(name, values)
+    check_costs(name, array)
     # JAX may alias a NumPy buffer, which its owner is free to overwrite.
-    held = values.copy() if isinstance(values, np.ndarray) else values
-    return held, check_background(background, checks.working_dtype(values))
+    held = array.copy() if isinstance(array, np.ndarray) else array
+    return held, check_background(background, checks.working_dtype(array))
 
 
-def check_background(background: Any, dtype: np.dtype) -> jax.Array:
+def check_background(background: object, dtype: np.dtype) -> jax.Array:
     level = checks.scalar("background", background, dtype)
     check_costs("background", level)
-    return checks.to_device(level[()])
+    return checks.to_device(level[()] if isinstance(level, np.ndarray) else level)
 
 
 def check_costs(name: str, costs: AnyArray) -> None:
     host = checks.on_host(costs)
     if host is not None and not (host > -np.inf).all():
-        raise ValueError(f"{name} contains NaN or -inf. Costs are finite, or inf to forbid a pair.")
+        raise ValueError(
+            f"{name} contains NaN or -inf, or a number too negative for {costs.dtype}. "
+            "Costs are finite, or inf to forbid a pair."
+        )
 
 
-def powers_fit(p: float, stored: Any, longest: Any, dtype: np.dtype) -> Any:
+def powers_fit(
+    p: float, stored: jax.Array | np.float64, longest: jax.Array | np.float64, dtype: np.dtype
+) -> jax.Array | np.bool_:
     """Whether `dtype` holds the powers of the longest `stored` distance and the `longest` of all.
 
-    From 1e30 up a cost forbids its pair. With p <= 2 only huge lengths get there, maybe by design.
+    With p <= 2 only huge lengths come to forbid their pair, which may be by design.
     """
     info, top = np.finfo(dtype), longest**p
+    is_finite = stored**p <= float(info.max)
+    is_allowed = (top < _FORBIDDING) | (p <= 2)
     vanishes = (top < float(info.tiny)) & (longest > 0)
-    return (stored**p <= float(info.max)) & ((top < 1e30) | (p <= 2)) & ~vanishes
+    return is_finite & is_allowed & ~vanishes
 
 
 @np.errstate(over="ignore", under="ignore")
@@ -73,14 +125,14 @@ def check_powers(p: float, stored: float, longest: float, dtype: np.dtype) -> No
     if not powers_fit(p, np.float64(stored), np.float64(longest), dtype):
         fate = f"underflows {dtype}" if top < 1 else f"overflows {dtype} or, from 1e30, forbids"
         raise ValueError(f"{found}, which {fate}. {remedy}")
-    if top >= 1e30:
-        warnings.warn(f"{found}, and 1e30 or more forbids a pair. {remedy}", stacklevel=4)
+    if top >= _FORBIDDING:
+        checks.warn(f"{found}, and 1e30 or more forbids a pair. {remedy}")
 
 
 @np.errstate(over="ignore", under="ignore")
 def check_full_powers(p: float, longest: float, dtype: np.dtype) -> None:
     top = np.float64(longest) ** p
-    if top >= 1e30 or (longest > 0 and top < np.finfo(dtype).tiny):
+    if top >= _FORBIDDING or (longest > 0 and top < np.finfo(dtype).tiny):
         fate = f"underflows {dtype}" if top < 1 else "is too large: 1e30 or more forbids a pair"
         raise ValueError(
             f"With p={p:g}, a distance of {longest:.3g} costs {top:.3g}, which {fate}. Lower p, or "
@@ -99,7 +151,9 @@ def check_unique(name: str, rows: np.ndarray, cols: np.ndarray, width: int) -> N
 
 
 @jax.jit(static_argnames="shape")
-def screen_traced(rows: jax.Array, cols: jax.Array, padding: Any, shape: tuple[int, int]) -> Any:
+def screen_traced(
+    rows: jax.Array, cols: jax.Array, padding: jax.Array, shape: tuple[int, int]
+) -> tuple[EntryPattern, jax.Array]:
     """The pattern with bad pairs turned into padding, and a status if there were any."""
     rows, cols = rows.astype(int), cols.astype(int)
     inside = (rows >= 0) & (rows < shape[0]) & (cols >= 0) & (cols < shape[1])

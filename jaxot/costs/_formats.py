@@ -1,7 +1,6 @@
 """Reading BCOO, BCSR and SciPy matrices as lists of entries, with stored zeros kept."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,9 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxot._base import checks
-from jaxot._base.checks import AnyArray
+from jaxot._base.checks import AnyArray, Shaped
+
+_Matrix = TypeVar("_Matrix", bound=Shaped)
 
 
 class Entries(NamedTuple):
@@ -18,52 +19,48 @@ class Entries(NamedTuple):
     cols: AnyArray
     values: AnyArray
     shape: tuple[int, int]
-    padding: jax.Array | bool = False  # only traced indices keep their padding
+    padding: AnyArray | bool = False  # only traced indices keep their padding
 
 
-def is_sparse(matrix: Any) -> bool:
-    return isinstance(matrix, BCOO | BCSR) or scipy.sparse.issparse(matrix)
+class _Slots(NamedTuple):
+    """Where each number in a JAX sparse matrix's data belongs, unless it is padding."""
+
+    rows: AnyArray
+    cols: AnyArray
+    padding: AnyArray
 
 
-def check_matrix(name: str, matrix: Any) -> Any:
+def is_sparse(matrix: object) -> bool:
+    return isinstance(matrix, BCOO | BCSR) or _is_scipy(matrix)
+
+
+def _is_scipy(matrix: object) -> TypeGuard[scipy.sparse.sparray]:
+    return bool(scipy.sparse.issparse(matrix))
+
+
+def check_matrix(name: str, matrix: _Matrix) -> _Matrix:
     if len(matrix.shape) != 2:
         raise checks.bad_shape(name, matrix, "be a matrix", matrix.shape[-2:])
     return matrix
 
 
-def read_sparse(name: str, matrix: Any, *, zeros_matter: bool) -> Entries:
-    if scipy.sparse.issparse(check_matrix(name, matrix)):
-        doubtful = matrix.format == "dia" and zeros_matter
-        coo = _keep_zero_diagonals(name, matrix) if doubtful else matrix.tocoo()
-        if zeros_matter and _has_block_fill(matrix):
-            warnings.warn(
-                f"{name} is in BSR format, which fills its blocks with zeros, and each is read as "
-                "a pair of cost 0. Pass .tocsr() to keep them, and call eliminate_zeros() on that "
-                "to give them the background.",
-                stacklevel=3,
-            )
-        return Entries(coo.row, coo.col, checks.real_array(name, coo.data), coo.shape)
-    # NumPy compiles nothing, and keeps concrete indices concrete while a jit is tracing.
-    traced = checks.is_traced(matrix.indices, getattr(matrix, "indptr", None))
-    data = matrix.data if checks.is_traced(matrix.data) else np.asarray(matrix.data)
-    values, xp = checks.real_array(name, data.ravel()), jnp if traced else np
-    rows, cols, padding = (_bcsr_indices if isinstance(matrix, BCSR) else _bcoo_indices)(xp, matrix)
-    if traced:
-        return Entries(rows, cols, values, matrix.shape, padding)
-    return Entries(rows[~padding], cols[~padding], values[~padding], matrix.shape)
+def read_sparse(name: str, matrix: object, *, zeros_matter: bool) -> Entries:
+    """The entries of a sparse matrix, with values that JAX can hold."""
+    entries = _stored_entries(name, matrix, zeros_matter)
+    return entries._replace(values=checks.real_array(name, entries.values))
 
 
-def _has_block_fill(matrix: Any) -> bool:
-    return getattr(matrix, "blocksize", (1, 1)) != (1, 1) and not matrix.data.all()
+def read_matrix(name: str, matrix: object) -> Entries:
+    """A sparse or dense matrix with a concrete pattern. Dense or BSR, it stores no zeros.
 
-
-def read_matrix(name: str, matrix: Any) -> Entries:
-    """A sparse or dense matrix with a concrete pattern. Dense or BSR, it stores no zeros."""
+    The values keep the caller's dtype: narrowing could turn a small one into no entry at all.
+    """
+    if _is_scipy(matrix) and _has_block_fill(matrix):
+        without_fill = matrix.tocoo(copy=True)
+        without_fill.eliminate_zeros()
+        return read_matrix(name, without_fill)
     if is_sparse(matrix):
-        if _has_block_fill(matrix):
-            matrix = matrix.tocoo(copy=True)
-            matrix.eliminate_zeros()
-        entries = read_sparse(name, matrix, zeros_matter=False)
+        entries = _stored_entries(name, matrix, zeros_matter=False)
         if checks.is_traced(entries.rows, entries.cols):
             raise TypeError(
                 f"{name} has traced indices, but its pattern must be concrete. Close over the "
@@ -71,19 +68,22 @@ def read_matrix(name: str, matrix: Any) -> Entries:
             )
         check_range(name, entries)
         return entries
-    dense = check_matrix(name, checks.real_array(name, matrix))
-    if checks.is_traced(dense):
+    given = check_matrix(name, checks.as_array(name, matrix))
+    if checks.is_traced(given):
         raise TypeError(
             f"{name} is dense and traced, so its pattern is unknown. Pass a BCOO with concrete "
             "indices and traced data."
         )
-    rows, cols = np.nonzero(np.asarray(dense))
-    return Entries(rows, cols, np.asarray(dense)[rows, cols], dense.shape)
+    dense = checks.to_numpy(given)
+    rows, cols = np.nonzero(dense)
+    return Entries(rows, cols, dense[rows, cols], (dense.shape[0], dense.shape[1]))
 
 
 def check_range(name: str, entries: Entries) -> None:
-    for axis, indices, size in zip(("rows", "cols"), entries[:2], entries.shape, strict=True):
-        outside = np.asarray(indices)[(np.asarray(indices) < 0) | (np.asarray(indices) >= size)]
+    n, m = entries.shape
+    for axis, given, size in (("rows", entries.rows, n), ("cols", entries.cols, m)):
+        indices = checks.to_numpy(given)
+        outside = indices[(indices < 0) | (indices >= size)]
         if len(outside):
             raise ValueError(
                 f"{name}: index {outside[0]} in {axis} is out of range for shape {entries.shape}. "
@@ -91,30 +91,72 @@ def check_range(name: str, entries: Entries) -> None:
             )
 
 
-def _bcoo_indices(xp: Any, matrix: Any) -> tuple[Any, Any, Any]:
+def _stored_entries(name: str, matrix: object, zeros_matter: bool) -> Entries:
+    if isinstance(matrix, BCOO | BCSR):
+        return _jax_entries(name, matrix)
+    return _scipy_entries(name, matrix, zeros_matter)
+
+
+def _scipy_entries(name: str, matrix: scipy.sparse.sparray, zeros_matter: bool) -> Entries:
+    check_matrix(name, matrix)
+    hides_zeros = zeros_matter and matrix.format == "dia"
+    coo = _keep_zero_diagonals(name, matrix) if hides_zeros else matrix.tocoo()
+    if zeros_matter and _has_block_fill(matrix):
+        checks.warn(
+            f"{name} is in BSR format, which fills its blocks with zeros, and each is read as "
+            "a pair of cost 0. Pass .tocsr() to keep them, and call eliminate_zeros() on that "
+            "to give them the background."
+        )
+    return Entries(coo.row, coo.col, checks.as_array(name, coo.data), coo.shape)
+
+
+def _has_block_fill(matrix: scipy.sparse.sparray) -> bool:
+    return getattr(matrix, "blocksize", (1, 1)) != (1, 1) and not matrix.data.all()
+
+
+def _jax_entries(name: str, matrix: BCOO | BCSR) -> Entries:
+    n, m = check_matrix(name, matrix).shape
+    values = checks.as_array(name, _host_unless_traced(matrix.data).ravel())
+    slots = _bcsr_slots(matrix) if isinstance(matrix, BCSR) else _bcoo_slots(matrix)
+    if checks.is_traced(slots):
+        return Entries(slots.rows, slots.cols, values, (n, m), slots.padding)
+    used = np.flatnonzero(~slots.padding)
+    if len(used) < len(values):
+        values = values[used]
+    return Entries(slots.rows[used], slots.cols[used], values, (n, m))
+
+
+def _host_unless_traced(x: jax.Array) -> AnyArray:
+    """NumPy compiles nothing, and keeps concrete indices concrete while a jit is tracing."""
+    return x if checks.is_traced(x) else checks.to_numpy(x)
+
+
+def _bcoo_slots(matrix: BCOO) -> _Slots:
     """The data's axes are (batch..., nse, dense...), and the matrix's (batch, sparse, dense)."""
     shape, batch, dense = matrix.data.shape, matrix.n_batch, matrix.n_dense
     if shape[:batch] != matrix.shape[:batch]:
         raise ValueError("matrix broadcasts its data over rows. Use update_layout(n_batch=0).")
-    indices = xp.moveaxis(xp.asarray(matrix.indices), -1, 0)[(...,) + (None,) * dense]
+    xp = jnp if checks.is_traced(matrix.indices) else np
+    indices = xp.moveaxis(_host_unless_traced(matrix.indices), -1, 0)[(...,) + (None,) * dense]
     sparse = [xp.broadcast_to(index, shape).ravel() for index in indices]
     counted = [index.ravel() for k, index in enumerate(xp.indices(shape)) if k != batch]
     rows, cols = counted[:batch] + sparse + counted[batch:]
     below, beside = rows >= matrix.shape[0], cols >= matrix.shape[1]
     if len(sparse) < 2 or (xp is np and checks.is_traced(matrix.data)):
-        return rows, cols, below | beside
+        return _Slots(rows, cols, below | beside)
     # bcoo_concatenate brings one index of its padding into range. With a value, that is a mistake.
-    empty = xp.asarray(matrix.data).ravel() == 0
-    return rows, cols, xp.where(empty, below | beside, below & beside)
+    empty = _host_unless_traced(matrix.data).ravel() == 0
+    return _Slots(rows, cols, xp.where(empty, below | beside, below & beside))
 
 
-def _bcsr_indices(xp: Any, matrix: Any) -> tuple[Any, Any, Any]:
-    starts = xp.asarray(matrix.indptr)
+def _bcsr_slots(matrix: BCSR) -> _Slots:
+    xp = jnp if checks.is_traced(matrix.indices, matrix.indptr) else np
+    starts, cols = (xp.asarray(_host_unless_traced(x)) for x in (matrix.indptr, matrix.indices))
     rows = xp.searchsorted(starts, xp.arange(matrix.nse, dtype=starts.dtype), side="right") - 1
-    return rows, xp.asarray(matrix.indices), rows >= matrix.shape[0]
+    return _Slots(rows, cols, rows >= matrix.shape[0])
 
 
-def _keep_zero_diagonals(name: str, matrix: Any) -> Any:
+def _keep_zero_diagonals(name: str, matrix: scipy.sparse.dia_array) -> scipy.sparse.coo_array:
     """SciPy drops every zero of a DIA matrix, but a whole diagonal of them is there on purpose."""
     filled = scipy.sparse.dia_array((np.ones(matrix.data.shape), matrix.offsets), matrix.shape)
     rows, cols = filled.tocoo().coords
@@ -123,9 +165,8 @@ def _keep_zero_diagonals(name: str, matrix: Any) -> Any:
     values = matrix.data[diagonal, cols]
     keep = (values != 0) | (np.bincount(diagonal, values != 0) == 0)[diagonal]
     if not keep.all():
-        warnings.warn(
+        checks.warn(
             f"{name} is in DIA format, which cannot tell a stored zero from a gap in a diagonal. "
-            "Zeros beside other values are read as gaps. Pass COO or CSR to choose.",
-            stacklevel=4,
+            "Zeros beside other values are read as gaps. Pass COO or CSR to choose."
         )
     return scipy.sparse.coo_array((values[keep], (rows[keep], cols[keep])), matrix.shape)

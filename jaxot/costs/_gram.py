@@ -1,20 +1,33 @@
 """The paper's cost, `A @ A.T`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import lax
 
 from jaxot._base import checks
-from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.placement import on_inputs_device
+from jaxot._base.programs import with_automatic_sharding
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
+from jaxot.costs._entry_checks import Rounding, compounded, rounding_in, unit_roundoff
 from jaxot.costs._sizing import check_size, expand_counts
 
 
-def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
+class _Products(NamedTuple):
+    """Entry `target[k]` of `A @ A.T` has the term `data[first[k]] * data[second[k]]`."""
+
+    first: AnyArray
+    second: AnyArray
+    target: AnyArray
+
+
+@on_inputs_device
+def gram(A: object, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
     """`A @ A.T` with background 0. It stores the pairs of rows that share a column.
 
     Args:
@@ -31,32 +44,48 @@ def gram(A: Any, *, max_entries: int = MAX_ENTRIES) -> SparseCost:
          [ 0. -3.  9.]]
     """
     if not formats.is_sparse(A) and checks.is_traced(A):
-        A = formats.check_matrix("A", checks.real_array("A", A))
-        checks.within_budget("A traced, dense A gives", len(A) ** 2, max_entries, "Pass a BCOO")
-        A = A.astype(checks.working_dtype(A))
-        return SparseCost.from_dense(jnp.matmul(A, A.T, precision="highest"), background=0.0)
-    entries = formats.read_matrix("A", A)
-    host = checks.on_host(entries.values)
-    checks.finite("A", entries.values)
-    n, indices = entries.shape[0], (np.asarray(entries.rows), np.asarray(entries.cols))
-    links = scipy.sparse.csr_array((np.ones(len(indices[0]), bool), indices), entries.shape)
-    pattern = _product_pattern(links, max_entries)
+        dense = formats.check_matrix("A", checks.real_array("A", A))
+        size = len(dense) ** 2
+        checks.within_budget("A traced, dense A gives", size, max_entries, "Pass a BCOO")
+        product, rounding = with_automatic_sharding(_dense_product, dense)
+        return SparseCost.from_dense(product, background=0.0)._replace(_rounding=rounding)
+    factor = formats.read_matrix("A", A)
+    checks.finite("A", factor.values)
+    n, dtype = factor.shape[0], checks.working_dtype(factor.values)
+    pattern = _product_pattern(_with_values(factor, np.ones(len(factor.rows), bool)), max_entries)
     rows = np.repeat(np.arange(n), np.diff(pattern.indptr))
     keys = rows * n + pattern.indices
-    dtype = checks.working_dtype(entries.values)
+    host = checks.exact_on_host("A", factor.values)
     if host is None:
-        values = _traced_values(indices, checks.cast(entries.values, dtype), keys, n, max_entries)
+        values, rounding = _traced_values(factor, keys, dtype, max_entries)
     else:
-        factor = scipy.sparse.csr_array((host.astype(np.float64), indices), entries.shape)
-        product = (factor @ factor.T).tocoo()
-        if np.abs(product.data).max(initial=0) > np.finfo(dtype).max:
-            raise ValueError(f"A @ A.T overflows {dtype}. Scale A down.")
-        values = np.zeros(len(keys), dtype)
-        values[np.searchsorted(keys, product.row.astype(np.int64) * n + product.col)] = product.data
-    return from_entries("A", formats.Entries(rows, pattern.indices, values, (n, n)), 0.0)
+        values, rounding = _host_values(factor, host, keys, dtype)
+    cost = from_entries("A", formats.Entries(rows, pattern.indices, values, (n, n)), 0.0)
+    return cost._replace(_rounding=rounding)
 
 
-def _product_pattern(factor: Any, max_entries: int) -> Any:
+def product_rounding(
+    terms: int, largest: AnyArray, may_cancel: AnyArray, summed_in: np.dtype, dtype: np.dtype
+) -> Rounding:
+    """The error of sums of up to `terms` products, whose magnitudes add up to `largest` at most."""
+    # In any order, |fl(a . b) - a . b| <= gamma * sum(|a_k b_k|), where gamma compounds a rounding
+    # for each term, and two more for factors that were narrowed on their way in. If nothing can
+    # cancel, that sum is the entry itself, and the error is relative. Storing it rounds once more.
+    # A product that underflows loses up to tiny, and a factor up to tiny * |b| <= tiny * (1 + b^2).
+    xp = jnp if isinstance(largest, jax.Array) else np
+    summing, storing = (terms + 2) * unit_roundoff(summed_in), unit_roundoff(dtype)
+    gamma = compounded(summing)  # `largest` is such a sum too, and may be low by as much
+    relative = xp.where(may_cancel, compounded(storing), compounded(summing + storing))
+    cancelled = xp.where(may_cancel, gamma * (1 + gamma) * largest, 0)
+    underflow = terms * float(np.finfo(summed_in).tiny) * (2 + largest)
+    return rounding_in(dtype, relative, cancelled + underflow)
+
+
+def _with_values(factor: formats.Entries, values: np.ndarray) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((values, (factor.rows, factor.cols)), factor.shape)
+
+
+def _product_pattern(factor: scipy.sparse.csr_array, max_entries: int) -> scipy.sparse.csr_array:
     n, transposed = factor.shape[0], factor.T.tocsr()
     heights = np.diff(transposed.indptr).astype(np.float64)
     remedy = "Use a sparser A"
@@ -66,20 +95,65 @@ def _product_pattern(factor: Any, max_entries: int) -> Any:
     checks.within_budget("A @ A.T has at least", heights.max(initial=0) ** 2, max_entries, remedy)
 
     def lengths(rows: np.ndarray) -> np.ndarray:
-        return np.diff((factor[rows] @ transposed).indptr)
+        return np.asarray(np.diff((factor[rows] @ transposed).indptr))
 
     check_size("A @ A.T has", np.minimum(factor @ heights, n), lengths, max_entries, remedy)
     return (factor @ transposed).sorted_indices()
 
 
-def _traced_values(indices: Any, data: Any, keys: np.ndarray, n: int, max_entries: int) -> Any:
+def _host_values(
+    factor: formats.Entries, data: np.ndarray, keys: np.ndarray, dtype: np.dtype
+) -> tuple[AnyArray, Rounding]:
+    """The entries at `keys`, which are `row * n + col`, summed in float64."""
+    matrix, n = _with_values(factor, data), factor.shape[0]
+    product = (matrix @ matrix.T).tocoo()
+    if not np.abs(product.data).max(initial=0) <= np.finfo(dtype).max:
+        raise ValueError(f"A @ A.T overflows {dtype}. Scale A down.")
+    values = np.zeros(len(keys), dtype)
+    values[np.searchsorted(keys, product.row.astype(np.int64) * n + product.col)] = product.data
+    # By Cauchy-Schwarz, no sum of magnitudes is above the largest squared norm of a row.
+    largest = np.asarray(_with_values(factor, abs(data)).power(2).sum(axis=1).max(initial=0))
+    # Repeated entries are added up first, which rounds in each of the two rows.
+    terms = 2 * int(np.bincount(factor.rows).max(initial=0))
+    may_cancel = np.asarray((data < 0).any())
+    return values, product_rounding(terms, largest, may_cancel, data.dtype, dtype)
+
+
+def _traced_values(
+    factor: formats.Entries, keys: np.ndarray, dtype: np.dtype, max_entries: int
+) -> tuple[AnyArray, Rounding]:
     """Multiply every two entries of a column, and add the products into their pairs of rows."""
-    rows, cols = indices
+    rows, cols, n = np.asarray(factor.rows), np.asarray(factor.cols), factor.shape[0]
     order, heights = np.argsort(cols, kind="stable"), np.bincount(cols)
-    products = np.square(heights, dtype=np.float64).sum()
-    checks.within_budget("Differentiating A @ A.T takes", products, max_entries, "Use a sparser A")
+    count = np.square(heights, dtype=np.float64).sum()
+    checks.within_budget("Differentiating A @ A.T takes", count, max_entries, "Use a sparser A")
     member, place = expand_counts(heights[cols[order]])
     first = order[member]
     second = order[(np.cumsum(heights) - heights)[cols[first]] + place]
     target = np.searchsorted(keys, rows[first].astype(np.int64) * n + rows[second])
-    return jax.ops.segment_sum(data[first] * data[second], target, len(keys))
+    terms = int(np.bincount(target).max(initial=0))
+    values, rounding = with_automatic_sharding(
+        lambda data, products: _sparse_product(data, products, len(keys), terms),
+        checks.cast(factor.values, dtype),
+        checks.to_device(_Products(first, second, target)),
+    )
+    return values, rounding
+
+
+@jax.jit(static_argnames=("size", "terms"))
+def _sparse_product(
+    data: jax.Array, products: _Products, size: int, terms: int
+) -> tuple[jax.Array, Rounding]:
+    each = data[products.first] * data[products.second]
+    magnitudes = jax.ops.segment_sum(abs(lax.stop_gradient(each)), products.target, size)
+    largest, may_cancel = magnitudes.max(initial=0), (data < 0).any()
+    rounding = product_rounding(terms, largest, may_cancel, data.dtype, data.dtype)
+    return jax.ops.segment_sum(each, products.target, size), rounding
+
+
+@jax.jit
+def _dense_product(given: jax.Array) -> tuple[jax.Array, Rounding]:
+    A = given.astype(checks.working_dtype(given))
+    largest = jnp.square(lax.stop_gradient(A)).sum(1).max(initial=0)  # by Cauchy-Schwarz
+    rounding = product_rounding(A.shape[1], largest, (A < 0).any(), A.dtype, A.dtype)
+    return jnp.matmul(A, A.T, precision="highest"), rounding

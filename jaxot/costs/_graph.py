@@ -1,7 +1,7 @@
 """Truncated shortest paths."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,16 +9,24 @@ from scipy.sparse import csgraph
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.placement import on_inputs_device
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
-from jaxot.costs._entry_checks import check_powers
+from jaxot.costs._entry_checks import Rounding, check_powers, host_power_rounding
 from jaxot.costs._sizing import check_size
 
-_TABLE_CELLS = 2**19
+_TABLE_CELLS = 2**19  # in one table of sources by nodes, which then stays in the cache
 
 
+class _Paths(NamedTuple):
+    sources: np.ndarray
+    targets: np.ndarray
+    lengths: np.ndarray
+
+
+@on_inputs_device
 def graph(
-    adjacency: Any,
+    adjacency: object,
     *,
     radius: float,
     p: float = 1,
@@ -51,24 +59,39 @@ def graph(
         return np.array([np.count_nonzero(table < radius) for table in tables])
 
     check_size("This graph cost has", np.full(n, n), reached, max_entries, remedy, count=False)
-    parts, total, stored = [], 0, 0.0
-    for rows, cols, lengths in _paths(links, np.arange(n, dtype=np.int32), np.arange(n), radius):
-        total += len(rows)
-        checks.within_budget("This graph cost has at least", total, max_entries, remedy)
-        stored = lengths.max(initial=stored)
-        with np.errstate(over="ignore"):
-            parts.append((rows, cols, (lengths**p).astype(dtype)))
-            background = np.float64(radius) ** p
-    check_powers(p, stored, stored if total == n * n else radius, dtype)
-    rows, cols, values = map(np.concatenate, zip(*parts, strict=True))
-    cost = from_entries("adjacency", formats.Entries(rows, cols, values, (n, n)), background)
-    return cost._replace(_cheap=True)
+    rows, cols, values = [], [], []
+    total, longest = 0, 0.0
+    with np.errstate(over="ignore"):  # check_powers explains an overflow
+        for paths in _paths(links, np.arange(n, dtype=np.int32), np.arange(n), radius):
+            total += len(paths.lengths)
+            checks.within_budget("This graph cost has at least", total, max_entries, remedy)
+            longest = paths.lengths.max(initial=longest)
+            rows.append(paths.sources)
+            cols.append(paths.targets)
+            values.append((paths.lengths**p).astype(dtype))
+        background = np.float64(radius) ** p
+    check_powers(p, longest, longest if total == n * n else radius, dtype)
+    sources = np.concatenate(rows)
+    entries = formats.Entries(sources, np.concatenate(cols), np.concatenate(values), (n, n))
+    rounding = path_rounding(int(np.bincount(sources).max()), p, dtype)
+    return from_entries("adjacency", entries, background)._replace(_cheap=True, _rounding=rounding)
 
 
-def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.dtype]:
+def path_rounding(longest_row: int, p: float, dtype: np.dtype) -> Rounding:
+    """The error of `min(shortest path, radius) ** p`, if no row stores more than `longest_row`."""
+    # A path's length is a float64 sum of the caller's own lengths. None is negative, so with h
+    # links it has the relative error of h roundings: h - 1 additions, and one to read an int64.
+    # Until a path reaches the radius, its nodes are all stored in its source's row, so h is at
+    # most that row's length. A minimum, over paths or with the radius, keeps a relative error.
+    return host_power_rounding(longest_row + 1, p, dtype)
+
+
+def _read_links(
+    adjacency: object, directed: bool, radius: float
+) -> tuple[scipy.sparse.csr_array, np.dtype]:
     """The links that can matter, once each, as a directed graph."""
     entries = formats.read_matrix("adjacency", adjacency)
-    n, lengths = entries.shape[0], checks.on_host(entries.values)
+    n, lengths = entries.shape[0], checks.exact_on_host("adjacency", entries.values)
     if entries.shape != (n, n) or not n:
         raise ValueError(f"adjacency must be square and not empty, but has shape {entries.shape}.")
     if lengths is None:
@@ -86,8 +109,10 @@ def _read_links(adjacency: Any, directed: bool, radius: float) -> tuple[Any, np.
     return links, checks.working_dtype(entries.values)
 
 
-def _paths(links: Any, nodes: np.ndarray, sources: np.ndarray, radius: float) -> Iterator[Any]:
-    """The (source, target, length) of every short path, in the order of the sources.
+def _paths(
+    links: scipy.sparse.csr_array, nodes: np.ndarray, sources: np.ndarray, radius: float
+) -> Iterator[_Paths]:
+    """Every shortest path below `radius`, in the order of the sources.
 
     SciPy's Dijkstra fills a table of sources by nodes. Halving the sources, and keeping only the
     nodes that each half can reach, makes those tables small.
@@ -96,7 +121,7 @@ def _paths(links: Any, nodes: np.ndarray, sources: np.ndarray, radius: float) ->
         table = csgraph.dijkstra(links, indices=sources, limit=radius)
         found = np.flatnonzero(table < radius)
         source, target = np.divmod(found, len(nodes))
-        yield nodes[sources[source]], nodes[target], table.ravel()[found]
+        yield _Paths(nodes[sources[source]], nodes[target], table.ravel()[found])
         return
     for half in np.array_split(sources, 2):
         nearest = csgraph.dijkstra(links, indices=half, limit=radius, min_only=True)

@@ -1,27 +1,53 @@
 """The distance between the points of a regular grid."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar, overload
 
+import jax
 import numpy as np
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.placement import on_inputs_device
 from jaxot._layouts.blocks import Formula
 from jaxot._layouts.pattern import GridPattern
 from jaxot.costs._cost import GridCost, assemble
-from jaxot.costs._entry_checks import check_full_powers, check_powers
+from jaxot.costs._entry_checks import check_full_powers, check_powers, host_power_rounding
 from jaxot.costs._full import FullCost, full_cost
 from jaxot.costs._rules import Distance
 from jaxot.costs._sizing import expand_counts
 
+_Option = TypeVar("_Option")
+
+
+class _Stencil(NamedTuple):
+    offsets: np.ndarray  # (count, axes), in steps
+    squares: np.ndarray  # the squared length of each offset
+
 
 @overload
-def grid(shape: int | Sequence[int], *, radius: None = None, **options: Any) -> FullCost: ...
+def grid(
+    shape: int | Sequence[int],
+    *,
+    radius: None = None,
+    p: float = ...,
+    spacing: float | Sequence[float] = ...,
+    periodic: bool | Sequence[bool] = ...,
+    max_entries: int = ...,
+) -> FullCost: ...
 @overload
-def grid(shape: int | Sequence[int], *, radius: float, **options: Any) -> GridCost: ...
-def grid(  # type: ignore[misc]
+def grid(
+    shape: int | Sequence[int],
+    *,
+    radius: float,
+    p: float = ...,
+    spacing: float | Sequence[float] = ...,
+    periodic: bool | Sequence[bool] = ...,
+    max_entries: int = ...,
+) -> GridCost: ...
+@on_inputs_device
+def grid(
     shape: int | Sequence[int],
     *,
     radius: float | None = None,
@@ -59,17 +85,33 @@ def grid(  # type: ignore[misc]
     wraps = _for_each_axis("periodic", periodic, checks.flag, len(sizes))
     if radius is None:
         return _untruncated(sizes, steps, wraps, p, dtype)
-    radius = checks.length("radius", radius)
-    offsets, squares = _stencil(sizes, steps, wraps, radius, max_entries)
-    pattern = GridPattern.build(offsets, sizes, tuple(np.flatnonzero(wraps).tolist()))
-    stored = math.sqrt(squares.max())
-    check_powers(p, stored, stored if pattern.nse == math.prod(sizes) ** 2 else radius, dtype)
+    return _truncated(sizes, steps, wraps, checks.length("radius", radius), p, max_entries)
+
+
+def _truncated(
+    sizes: tuple[int, ...],
+    steps: tuple[float, ...],
+    wraps: tuple[bool, ...],
+    radius: float,
+    p: float,
+    max_entries: int,
+) -> GridCost:
+    stencil, dtype = _stencil(sizes, steps, wraps, radius, max_entries), checks.default_float()
+    pattern = GridPattern.build(stencil.offsets, sizes, tuple(np.flatnonzero(wraps).tolist()))
+    longest = math.sqrt(stencil.squares.max())
+    check_powers(p, longest, longest if pattern.nse == math.prod(sizes) ** 2 else radius, dtype)
     with np.errstate(over="ignore"):  # only a background that no pair has
         background = np.asarray(np.float64(radius) ** p, dtype)
-    return assemble(pattern, np.minimum(squares ** (p / 2), background).astype(dtype), background)
+    values = np.minimum(stencil.squares ** (p / 2), background).astype(dtype)
+    cost: GridCost = assemble(pattern, values, background)
+    # A squared length is rounded three times in a term and once for each axis, and its comparison
+    # with the radius five times more. A length has half the relative error of its square.
+    return cost._replace(_rounding=host_power_rounding((len(sizes) + 8) / 2, p, dtype))
 
 
-def _for_each_axis(name: str, given: Any, check: Any, axes: int) -> tuple[Any, ...]:
+def _for_each_axis(
+    name: str, given: object, check: Callable[[str, object], _Option], axes: int
+) -> tuple[_Option, ...]:
     found = tuple(check(name, x) for x in _as_list(given))
     if len(found) not in (1, axes):
         raise ValueError(f"{name} must be one value or {axes}, but has {len(found)}.")
@@ -86,18 +128,33 @@ def _untruncated(sizes: Any, steps: Any, wraps: Any, p: float, dtype: np.dtype) 
     return full_cost(formula, (n, n), grid=sizes, symmetric=True, wraps=wraps)
 
 
-def _as_list(x: Any) -> list[Any]:
-    return list(x) if isinstance(x, Sequence) or np.ndim(x) else [x]
+def _as_list(x: object) -> list[object]:
+    if isinstance(x, Sequence):
+        return list(x)
+    if not getattr(x, "ndim", 0):
+        return [x]
+    return list(x if isinstance(x, jax.core.Tracer) else checks.to_numpy(x))
 
 
-def _stencil(sizes: tuple[int, ...], steps: Any, wraps: Any, radius: float, budget: int) -> Any:
+def _stencil(
+    sizes: tuple[int, ...],
+    steps: tuple[float, ...],
+    wraps: tuple[bool, ...],
+    radius: float,
+    budget: int,
+) -> _Stencil:
     """The offsets within the radius and their squared lengths, built and counted axis by axis."""
-    offsets, squares, pairs = np.zeros((1, 0), np.int64), np.zeros(1), np.ones(1)
+    offsets: np.ndarray = np.zeros((1, 0), np.int64)
+    squares: np.ndarray = np.zeros(1)
+    pairs: np.ndarray = np.ones(1)  # how many have each offset, over the axes so far
     for axis, (size, step) in enumerate(zip(sizes, steps, strict=True)):
+        # Each offset so far goes on by -below, ..., above steps along this axis.
         room = np.sqrt(np.maximum(radius * radius - squares, 0)) / step
         reach = np.clip(np.ceil(room) - 1, 0, size - 1).astype(np.int64)
         below = np.minimum(reach, (size - 1) // 2) if wraps[axis] else reach
-        count = below + 1 + (np.minimum(reach, size // 2) if wraps[axis] else reach)
+        above = np.minimum(reach, size // 2) if wraps[axis] else reach
+        count = below + 1 + above
+        # Without wrapping, a shift s has size - |s| pairs, and sum(|s|) = reach * (reach + 1).
         along = float(size) * count - (0 if wraps[axis] else reach * (reach + 1.0))
         total, remedy = pairs @ along * math.prod(sizes[axis + 1 :]), "Use a smaller radius"
         checks.within_budget("This grid cost has at least", total, budget, remedy, listed=False)
@@ -108,4 +165,4 @@ def _stencil(sizes: tuple[int, ...], steps: Any, wraps: Any, radius: float, budg
         pairs = pairs[parent] * (size if wraps[axis] else size - abs(shift))
     extent = math.prod(size + 2 * int(np.abs(offsets[:, k]).max()) for k, size in enumerate(sizes))
     checks.within_budget("A padded vector on this grid has", extent, math.inf, "Use a coarser grid")
-    return offsets, squares
+    return _Stencil(offsets, squares)

@@ -1,7 +1,8 @@
 """The distance to each point's nearest neighbours."""
 
-import warnings
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,12 +10,16 @@ from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.placement import on_inputs_device
 from jaxot._layouts.pattern import EntryPattern
-from jaxot.costs import _clouds, _search
+from jaxot.costs._clouds import read
 from jaxot.costs._cost import SparseCost
 from jaxot.costs._entry_checks import check_background
+from jaxot.costs._pricing import Clouds, Found, build
+from jaxot.costs._search import nearest, nearest_on_host
 
 
+@on_inputs_device
 def knn(
     x: ArrayLike,
     y: ArrayLike,
@@ -37,42 +42,52 @@ def knn(
         [[1. 9. 9.]
          [9. 4. 9.]]
     """
-    given, p, k = _clouds.read(x, y), checks.length("p", p), checks.count("k", k, least=1)
-    n, m = map(len, given[:2])
+    given, p, k = read(x, y), checks.length("p", p), checks.count("k", k, least=1)
+    n, m = len(given.x), len(given.y)
     if k > m:
         raise ValueError(f"k is {k}, but y has only {m} points. Lower k.")
-    back = min(k, n) if checks.flag("symmetric", symmetric) else 0
-    checks.within_budget("This knn cost has", n * k + m * back, max_entries, "Lower k")
-    level = check_background(background, checks.working_dtype(*given[:2]))
-    searches = (lambda clouds: _on_host(clouds, k, back)), (_compiled, k, back)
-    cost = _clouds.build(given, None, level, p, *searches)
-    values, low = checks.on_host(cost._values), checks.on_host(level)
-    if values is not None and low is not None and low < values.max() and cost.nse < n * m:
-        warnings.warn(
-            f"background is {low:.4g}, below the neighbours' costs, which reach "
-            f"{values.max():.4g}. Mass will prefer far points to those neighbours. Raise it.",
-            stacklevel=2,
-        )
+    per_col = min(k, n) if checks.flag("symmetric", symmetric) else 0
+    checks.within_budget("This knn cost has", n * k + m * per_col, max_entries, "Lower k")
+    level = check_background(background, checks.working_dtype(given.x, given.y))
+    cost = build(given, _NearestSearch(k, per_col), p, background=level)
+    if cost.nse < n * m:
+        _warn_of_low_background(checks.on_host(cost._values), checks.on_host(level))
     return cost
 
 
-def _on_host(clouds: _clouds.Clouds, k: int, back: int) -> tuple[EntryPattern, None, int]:
-    x, y, n, m = clouds.x, clouds.y, len(clouds.keep_x), len(clouds.keep_y)
-    keys = (np.arange(n)[:, None] * m + _search.nearest_on_host(x, y, k)).ravel()
-    if back:
-        keys = np.union1d(keys, _search.nearest_on_host(y, x, back) * m + np.arange(m)[:, None])
-    rows, cols = (index.astype(np.int32) for index in np.divmod(keys, m))
-    return EntryPattern.concrete(rows, cols, (n, m)), None, 0
+def _warn_of_low_background(values: np.ndarray | None, background: np.ndarray | None) -> None:
+    if values is not None and background is not None and background < values.max():
+        checks.warn(
+            f"background is {background:.4g}, below the neighbours' costs, which reach "
+            f"{values.max():.4g}. Mass will prefer far points to those neighbours. Raise it."
+        )
 
 
-def _compiled(clouds: _clouds.Clouds, k: int, back: int) -> tuple[EntryPattern, None, int]:
-    x, y, n, m = clouds.x, clouds.y, len(clouds.keep_x), len(clouds.keep_y)
-    ours = _search.nearest(x, y, jnp.ones(m, bool), jnp.inf, k)[1]
-    if not back:
-        return EntryPattern.from_table(ours, m), None, 0
-    theirs = _search.nearest(y, x, jnp.ones(n, bool), jnp.inf, back)[1]
-    own, other = (lax.broadcasted_iota(jnp.int32, table.shape, 0) for table in (ours, theirs))
-    rows, cols = lax.sort((jnp.append(own, theirs), jnp.append(ours, other)), num_keys=2)
-    again = jnp.append(False, (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1]))
-    pairs = jnp.where(again, n, rows), jnp.where(again, m, cols)
-    return EntryPattern.traced(*pairs, (n, m)), None, 0
+@dataclasses.dataclass(frozen=True)
+class _NearestSearch:
+    """The `per_row` nearest y of each x, and the `per_col` nearest x of each y."""
+
+    per_row: int
+    per_col: int
+
+    def on_host(self, clouds: Clouds[np.ndarray]) -> Found:
+        n, m = clouds.shape
+        # A pair's key is row * m + col.
+        keys = np.arange(n)[:, None] * m + nearest_on_host(clouds.x, clouds.y, self.per_row)
+        if self.per_col:
+            nearest_rows = nearest_on_host(clouds.y, clouds.x, self.per_col)
+            keys = np.union1d(keys, nearest_rows * m + np.arange(m)[:, None])
+        rows, cols = (index.astype(np.int32) for index in np.divmod(keys.ravel(), m))
+        return Found(EntryPattern.concrete(rows, cols, (n, m)))
+
+    def compiled(self, clouds: Clouds[jax.Array]) -> Found:
+        n, m = clouds.shape
+        ours = nearest(clouds.x, clouds.y, jnp.ones(m, bool), None, self.per_row).cols
+        if not self.per_col:
+            return Found(EntryPattern.from_table(ours, m))
+        theirs = nearest(clouds.y, clouds.x, jnp.ones(n, bool), None, self.per_col).cols
+        own, other = (lax.broadcasted_iota(jnp.int32, table.shape, 0) for table in (ours, theirs))
+        rows, cols = lax.sort((jnp.append(own, theirs), jnp.append(ours, other)), num_keys=2)
+        repeated = jnp.append(False, (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1]))
+        rows, cols = jnp.where(repeated, n, rows), jnp.where(repeated, m, cols)
+        return Found(EntryPattern.traced(rows, cols, (n, m)))

@@ -14,7 +14,7 @@ from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import substitute
 from jaxot._layouts.blocks import Formula
-from jaxot.costs._clouds import read, recentred
+from jaxot.costs._clouds import GivenClouds, read, recentred
 from jaxot.costs._cost import SparseCost
 from jaxot.costs._entry_checks import check_full_powers
 from jaxot.costs._full import FullCost, full_cost
@@ -122,7 +122,7 @@ def _wrapped_within(full: FullCost, masks: Any, radius: Any, room: Any, most: in
         return both if xp is np else lax.stop_gradient(both)
 
     # The search checks the radius and the points, and its background has the right derivatives.
-    near = truncated((bent(x), bent(y), *masks), radius, p, room, most)
+    near = truncated(GivenClouds(bent(x), bent(y), *masks), radius, p, room, most)
     rows, cols, level = (xp.asarray(z) for z in (near.rows, near.cols, near.background))
     gaps = x.take(rows, 0, mode="clip") - y.take(cols, 0, mode="clip")
     if xp is jnp:

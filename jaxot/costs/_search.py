@@ -1,6 +1,8 @@
 """Nearest-neighbour searches, compiled and on the host, in memory far below n x m."""
 
-from typing import Any
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,40 +15,83 @@ from jaxot._layouts.blocks import map_blocks
 from jaxot.costs._clouds import BLOCK_NUMBERS, Parts, difference, pick, squared
 
 _TREE_DIMENSIONS = 8  # above this, a k-d tree loses to a matrix product
-_SPARE_CANDIDATES = 8
+_SPARE_CANDIDATES = 8  # beyond the k wanted, so that rounding seldom leaves a shortlist in doubt
+_FEWEST_BLOCKS = 8  # so that one doubtful point sends only its own share of them the slow way
+_MERGING_ERROR = 2.0**-49  # of a point's 1-norm: 8 ulp, for merging the parts of two points
+_NARROWING_ERROR = 2.0**-22  # 2 ulp of float32
 
 
-def for_trees(x: Parts, y: Parts, radius: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each cloud as one array, and `radius` with room for the rounding, which only int64 has."""
+class TreeClouds(NamedTuple):
+    """Each cloud as one array, which a k-d tree needs."""
+
+    x: np.ndarray
+    y: np.ndarray
+    error: float  # in a distance, from merging the parts. It is 0 unless float64 is too narrow
+
+    def reach(self, radius: float) -> float:
+        """The closed ball of this size holds every pair that is less than `radius` apart."""
+        return radius + self.error if self.error else math.nextafter(radius, 0)
+
+
+class Neighbours(NamedTuple):
+    """For each x, its nearest y in order."""
+
+    squares: jax.Array
+    cols: jax.Array
+    most_within: jax.Array  # a bound on how many y have a square below the limit
+
+
+def for_trees(x: Parts[np.ndarray], y: Parts[np.ndarray]) -> TreeClouds:
     if len(x) == len(y) == 1:
-        return x[0], y[0], np.nextafter(radius, 0)
-    one, two = (difference(cloud, (y[0][:1],)) for cloud in (x, y))
-    return one, two, radius + 2.0**-49 * max(abs(one).sum(1).max(), abs(two).sum(1).max())
+        return TreeClouds(x[0], y[0], 0.0)
+    origin = (y[0][:1],)
+    ours, theirs = difference(x, origin), difference(y, origin)
+    largest = max(abs(ours).sum(1).max(), abs(theirs).sum(1).max())
+    return TreeClouds(ours, theirs, _MERGING_ERROR * largest)
 
 
-def nearest_on_host(x: Parts, y: Parts, k: int, radius: float = np.inf) -> np.ndarray:
+def nearest_on_host(
+    x: Parts[np.ndarray], y: Parts[np.ndarray], k: int, radius: float = np.inf
+) -> np.ndarray:
     """Each x's k nearest y. Those beyond `radius` may be given as m."""
-    (m, d), (sources, targets, slack) = y[0].shape, for_trees(x, y, 0)
+    if y[0].shape[1] > _TREE_DIMENSIONS:
+        return _best_of(_shortlists_by_product(x, y, k), x, y, k)
+    merged = for_trees(x, y)
+    tree, bound = KDTree(merged.y), np.inf if merged.error else radius
+    lengths, cols = tree.query(merged.x, range(1, k + 1), distance_upper_bound=bound, workers=-1)
+    if not merged.error:
+        return np.asarray(cols)
+    balls = map(tree.query_ball_point, merged.x, lengths[:, -1] + 2 * merged.error)
+    return _best_of(map(np.array, balls), x, y, k)
 
-    def by_product() -> Any:
-        centre, rounding = (np.median(y[0], axis=0),), (8 + d) * np.finfo(float).eps
-        own, centred = difference(x, centre), difference(y, centre)
-        norms = (1 - rounding) * np.square(centred).sum(1)
-        for block in np.array_split(own, -(-len(own) * m // BLOCK_NUMBERS)):
-            for point, row in zip(block, -2 * block @ centred.T, strict=True):
-                row += norms  # the squares, less the point's own
-                kth = np.partition(row, k - 1)[k - 1]
-                yield np.flatnonzero(row <= kth + 16 * rounding * (abs(kth) + point @ point))
 
-    shortlists = by_product()
-    if d <= _TREE_DIMENSIONS:
-        tree, bound = KDTree(targets), np.inf if slack else radius
-        lengths, cols = tree.query(sources, range(1, k + 1), distance_upper_bound=bound, workers=-1)
-        if not slack:
-            return cols
-        shortlists = map(np.array, map(tree.query_ball_point, sources, lengths[:, -1] + 2 * slack))
-    ranks = ((j, squared(pick(x, i), pick(y, j))) for i, j in enumerate(shortlists))
-    return np.array([j[squares.argsort(stable=True)[:k]] for j, squares in ranks])
+def _shortlists_by_product(
+    x: Parts[np.ndarray], y: Parts[np.ndarray], k: int
+) -> Iterator[np.ndarray]:
+    """For each x, the y that may be among its k nearest by `|x|^2 + |y|^2 - 2 x . y`."""
+    m, d = y[0].shape
+    centre = (np.median(y[0], axis=0),)
+    own, other = difference(x, centre), difference(y, centre)
+    rounding = (8 + d) * np.finfo(np.float64).eps  # of |x|^2 + |y|^2: centring, and d terms
+    norms = (1 - rounding) * np.square(other).sum(1)
+    for block in np.array_split(own, math.ceil(len(own) * m / BLOCK_NUMBERS)):
+        for point, row in zip(block, -2 * block @ other.T, strict=True):
+            row += norms  # the squares, less the point's own
+            kth = np.partition(row, k - 1)[k - 1]
+            # Near the kth, |y|^2 <= 2 |x - y|^2 + 2 |x|^2 <= 4 (|kth| + |x|^2), and a value may be
+            # low by twice its rounding.
+            yield np.flatnonzero(row <= kth + 16 * rounding * (abs(kth) + point @ point))
+
+
+def _best_of(
+    shortlists: Iterator[np.ndarray], x: Parts[np.ndarray], y: Parts[np.ndarray], k: int
+) -> np.ndarray:
+    """The k nearest in each x's shortlist, from differences."""
+    best = []
+    for row, cols in enumerate(shortlists):
+        squares = squared(tuple(part[row] for part in x), pick(y, cols))
+        best.append(cols[squares.argsort(stable=True)[:k]])
+    return np.array(best)
 
 
 def _lowest(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
@@ -57,34 +102,51 @@ def _lowest(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
 
 
 @jax.jit(static_argnames="k")
-def nearest(x: Parts, y: Parts, keep_y: Any, limit: Any, k: int) -> tuple[jax.Array, ...]:
-    """The squares and columns of each x's k nearest kept y, and a bound on those below `limit`.
+def nearest(
+    x: Parts[jax.Array], y: Parts[jax.Array], keep_y: jax.Array, limit: jax.Array | None, k: int
+) -> Neighbours:
+    """Each x's k nearest kept y. With a `limit`, only those with a square below it are sure.
 
     A matrix product shortlists. Where its rounding could hide a neighbour, the block is redone
     from differences.
     """
     (m, d), dtype, narrow = y[0].shape, y[0].dtype, np.finfo(np.float32)
     centre = (y[0].sum(0, keepdims=True) / jnp.maximum(keep_y.sum(dtype=dtype), 1),)
-    shortlist, centred = min(m, k + _SPARE_CANDIDATES), difference(y, centre)
+    listed, centred = min(m, k + _SPARE_CANDIDATES), difference(y, centre)
     barred = jnp.where(keep_y, 0, jnp.inf).astype(dtype)
     norms = jnp.square(centred).sum(1) + barred
-    rounding = (2 + len(x) + len(y) + d**0.5) * float(jnp.finfo(dtype).eps)
+    # The error of the product, as a share of |x|^2 + |y|^2. A pair missed within a radius would
+    # break the cost's bound on its error, so there d terms count at their worst. Without one it
+    # would only swap two neighbours that nearly tie, and the usual sqrt(d) is enough.
+    terms = math.sqrt(d) if limit is None else d
+    rounding = (2 + len(x) + len(y) + terms) * float(np.finfo(dtype).eps)
+    cutoff = jnp.inf if limit is None else limit
 
-    def exact(point: Parts) -> tuple[jax.Array, ...]:
+    def from_differences(point: Parts[jax.Array]) -> Neighbours:
         squares = squared(tuple(part[None] for part in point), y) + barred
-        return *_lowest(squares, k), (squares < limit).sum(dtype=jnp.int32)
+        lowest, cols = _lowest(squares, k)
+        return Neighbours(lowest, cols, (squares < cutoff).sum(dtype=jnp.int32))
 
-    def block(points: Parts) -> tuple[jax.Array, ...]:
+    def block(points: Parts[jax.Array]) -> Neighbours:
         own = difference(points, centre)
         total = jnp.square(own).sum(1)[:, None] + norms[None]
         at_least = (1 - rounding) * total - 2 * jnp.matmul(own, centred.T, precision="highest")
-        rough, cols = _lowest(at_least.astype(jnp.float32), shortlist)  # the fast dtype on CPU
+        rough, cols = _lowest(at_least.astype(jnp.float32), listed)  # the fast dtype on CPU
         squares = squared(tuple(part[:, None] for part in points), pick(y, cols)) + barred[cols]
         squares, best = _lowest(squares, k)
-        unlisted = jnp.minimum(rough[:, -1], narrow.max) * (1 - 2.0**-22) - narrow.tiny
-        sure = unlisted.astype(dtype) >= jnp.minimum(squares[:, -1], limit)
-        unsure = (~sure.all() & (shortlist < m)) | ~jnp.isfinite(jnp.square(own).sum())
-        listed = squares, jnp.take_along_axis(cols, best, 1), (at_least < limit).sum(1, jnp.int32)
-        return lax.cond(batch_max(unsure), lambda: lax.map(exact, points), lambda: listed)
+        shortlisted = Neighbours(
+            squares, jnp.take_along_axis(cols, best, 1), (at_least < cutoff).sum(1, jnp.int32)
+        )
+        # No y that is off the shortlist has a square below this.
+        unlisted = jnp.minimum(rough[:, -1], narrow.max) * (1 - _NARROWING_ERROR) - narrow.tiny
+        is_sure = unlisted.astype(dtype) >= jnp.minimum(squares[:, -1], cutoff)
+        overflowed = ~jnp.isfinite(jnp.square(own).sum())
+        in_doubt = (~is_sure.all() & (listed < m)) | overflowed
+        found: Neighbours = lax.cond(
+            batch_max(in_doubt), lambda: lax.map(from_differences, points), lambda: shortlisted
+        )
+        return found
 
-    return map_blocks(block, x, min(BLOCK_NUMBERS // max(m, shortlist * d), -(-len(x[0]) // 8)))
+    most_rows = min(BLOCK_NUMBERS // max(m, listed * d), math.ceil(len(x[0]) / _FEWEST_BLOCKS))
+    neighbours: Neighbours = map_blocks(block, x, most_rows)
+    return neighbours

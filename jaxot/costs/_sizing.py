@@ -1,13 +1,14 @@
 """Counting a pattern's entries on the host before they are listed."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxot._base import checks
 
-_SAMPLES = (8, 64)
-_BLOCK_ENTRIES = 20_000_000
+_SAMPLE_SIZES = (8, 64)  # a few rows, in case each is huge, and then enough to judge closely
+_SAMPLE_MARGIN = 32  # over the sample's size: how far past the budget an estimate must be
+_BLOCK_ENTRIES = 20_000_000  # counted at once, in a few hundred megabytes
 
 
 def expand_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,7 +18,12 @@ def expand_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def check_size(
-    what: str, most: np.ndarray, lengths: Any, max_entries: int, remedy: str, count: bool = True
+    what: str,
+    most: np.ndarray,
+    lengths: Callable[[np.ndarray], np.ndarray],
+    max_entries: int,
+    remedy: str,
+    count: bool = True,
 ) -> None:
     """Refuse a pattern past the budget, given the `most` that each row can hold, and its `lengths`.
 
@@ -27,12 +33,14 @@ def check_size(
     n, budget, total = len(most), min(max_entries, checks.MAX_INDEX), 0
     if most.sum() <= budget:
         return
-    for size in _SAMPLES:
+    for size in _SAMPLE_SIZES:
         sample = lengths(np.random.default_rng(size).integers(n, size=size))
         # A few long rows cannot move a low quantile, so they never cause a false refusal.
-        if n * np.quantile(sample, 0.25) > budget * (1 + 32 / size):
+        if n * np.quantile(sample, 0.25) > budget * (1 + _SAMPLE_MARGIN / size):
             checks.within_budget(f"{what} about", n * sample.mean(), max_entries, remedy)
+    if not count:
+        return
     ends = np.flatnonzero(np.diff(np.cumsum(most) // _BLOCK_ENTRIES)) + 1
-    for rows in np.split(np.arange(n), ends) if count else ():
+    for rows in np.split(np.arange(n), ends):
         total += lengths(rows).sum()
         checks.within_budget(f"{what} at least", total, max_entries, remedy)

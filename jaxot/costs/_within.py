@@ -1,7 +1,8 @@
 """Finding the pairs of points within a radius."""
 
+import dataclasses
 import itertools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,128 +15,206 @@ from jaxot._base.batching import batch_max
 from jaxot._base.status import Status, status_if
 from jaxot._layouts.blocks import map_blocks
 from jaxot._layouts.pattern import EntryPattern
-from jaxot.costs import _search
-from jaxot.costs._clouds import Clouds, build, pair_squares, pick, squared
+from jaxot.costs._clouds import GivenClouds, Parts, pair_squares, pick, squared
 from jaxot.costs._cost import SparseCost
+from jaxot.costs._pricing import Clouds, Found, build
+from jaxot.costs._search import for_trees, nearest, nearest_on_host
 from jaxot.costs._sizing import check_size, expand_counts
 
+# A cell's number is the dot product of its index with these, modulo 2 ** 32. The large odd ones
+# scatter the cells. The last is 1, so that cells adjacent along the last axis stay adjacent.
 _CELL_STRIDES = np.array([0x9E3779B1, 0x01000193, 1], np.uint32)
-_CELL_LIST_ROWS = 4096
+_CELL_DIMENSIONS = len(_CELL_STRIDES)
+_CELL_WIDTH = 1.001  # in radii: rounding must not put two neighbours two cells apart
+_PADDING_CELL = np.uint32(2**31)  # far from the origin's, where the blanked points would crowd
+_LARGEST_INDEX = 2**30  # of a cell along an axis, within int32
+_LARGEST_HOST_INDEX = 2**52  # and on the host, where float64 holds integers exactly
+_CELL_LIST_ROWS = 4096  # a block takes as many steps as its fullest row, so blocks are small
+
+
+class _Table(NamedTuple):
+    cols: jax.Array  # (n, room): each x's neighbours, padded with m
+    counts: jax.Array  # how many it has, which may be more than there is room for
+
+
+class _Rows(NamedTuple):
+    """Some points of x, for the cell list."""
+
+    points: Parts[jax.Array]
+    cells: jax.Array
+    keep: jax.Array
 
 
 def truncated(
-    given: Any, radius: Any, p: float, max_neighbors: Any, max_entries: int
+    given: GivenClouds, radius: object, p: float, max_neighbors: int | None, max_entries: int
 ) -> SparseCost:
-    """The sparse cost between two clouds, which are `given` with their masks."""
-    checks.positive("radius", radius, checks.working_dtype(*given[:2]))
-    (n, m), reach, room = map(len, given[:2]), checks.as_array("radius", radius), 0
+    """The sparse cost `min(|x - y|, radius) ** p`."""
+    checks.positive("radius", radius, checks.working_dtype(given.x, given.y))
+    exact_radius, room = checks.as_array("radius", radius), None
     if max_neighbors is not None:
-        room = min(checks.count("max_neighbors", max_neighbors, least=1), m)
-        checks.within_budget("This point cost has", n * room, max_entries, "Lower max_neighbors")
-    traced = room and checks.is_traced(given, reach)
-    on_host = None if traced else lambda clouds: _on_host(clouds, room, max_entries)
-    return build(given, reach, None, p, on_host, (_compiled, room))._replace(_cheap=True)
+        room = min(checks.count("max_neighbors", max_neighbors, least=1), len(given.y))
+        size = len(given.x) * room
+        checks.within_budget("This point cost has", size, max_entries, "Lower max_neighbors")
+    # With room given, an eager jax.grad reports too little of it as a jit does: in a status.
+    may_use_host = room is None or not checks.is_traced(given, exact_radius)
+    search = _RadiusSearch(room, max_entries)
+    cost = build(given, search, p, radius=exact_radius, may_use_host=may_use_host)
+    return cost._replace(_cheap=True)
 
 
-def _on_host(clouds: Clouds, room: int, max_entries: int) -> tuple[EntryPattern, Any, int]:
-    shape, radius = (len(clouds.keep_x), len(clouds.keep_y)), float(clouds.radius)
-    own, other = (np.flatnonzero(keep).astype(np.int32) for keep in (clouds.keep_x, clouds.keep_y))
-    x, y = pick(clouds.x, own), pick(clouds.y, other)
-    rows = cols = np.zeros(0, int)
-    if len(own) and len(other) and room:
-        table = _search.nearest_on_host(x, y, min(room + 1, len(other)), radius)
-        rows, cols = np.nonzero(table < len(other))[0], table[table < len(other)]
-        near = np.sqrt(pair_squares(x, y, rows, cols)) < radius
-        rows, cols = rows[near], cols[near]
-    elif len(own) and len(other):
-        rows, cols = _tree_pairs(*_search.for_trees(x, y, radius), max_entries)
-    counts = np.bincount(rows, minlength=1)
-    if not room:
-        return EntryPattern.concrete(own[rows], other[cols], shape), np.int32(counts.max()), 0
-    if counts.max() > room:
-        sources, targets, reach = _search.for_trees(x, y, radius)
-        count = KDTree(targets).query_ball_point(sources, reach, return_length=True).max()
+@dataclasses.dataclass(frozen=True)
+class _RadiusSearch:
+    """The pairs within the clouds' radius: in a table with `room` for each x, or else listed."""
+
+    room: int | None
+    max_entries: int = dataclasses.field(compare=False)  # the compiled search does not use it
+
+    def on_host(self, clouds: Clouds[np.ndarray]) -> Found:
+        (n, m), radius = clouds.shape, float(clouds.radius)
+        kept_x = np.flatnonzero(clouds.keep_x).astype(np.int32)
+        kept_y = np.flatnonzero(clouds.keep_y).astype(np.int32)
+        x, y = pick(clouds.x, kept_x), pick(clouds.y, kept_y)
+        rows: np.ndarray = np.zeros(0, int)
+        cols: np.ndarray = np.zeros(0, int)
+        if len(kept_x) and len(kept_y):
+            if self.room is None:
+                rows, cols = _all_pairs(x, y, radius, self.max_entries)
+            else:
+                rows, cols = _pairs_in_room(x, y, radius, self.room)
+        counts = np.bincount(rows, minlength=1)
+        needed = checks.to_device(np.int32(counts.max()))
+        if self.room is None:
+            return Found(EntryPattern.concrete(kept_x[rows], kept_y[cols], (n, m)), needed)
+        _, places = expand_counts(counts)
+        table = np.full((n, self.room), m, np.int32)
+        table[kept_x[rows], places] = kept_y[cols]
+        return Found(EntryPattern.from_table(table, m), needed)
+
+    def compiled(self, clouds: Clouds[jax.Array]) -> Found:
+        if self.room is None:
+            raise ValueError(
+                "x, y, radius or mask is traced, so the cost's size is unknown. Pass "
+                "max_neighbors: the same call on concrete points tells what is enough, in "
+                "cost.neighbors_needed."
+            )
+        m, d = clouds.y[0].shape
+        limit = jnp.maximum(clouds.radius**2, np.finfo(clouds.unit.dtype).tiny)
+        table = (_cell_list if d <= _CELL_DIMENSIONS else _nearest_within)(clouds, limit, self.room)
+        needed = table.counts.max()
+        fault = status_if(needed > self.room, Status.TOO_FEW_NEIGHBORS)
+        return Found(EntryPattern.from_table(table.cols, m), needed, fault)
+
+
+def _pairs_in_room(
+    x: Parts[np.ndarray], y: Parts[np.ndarray], radius: float, room: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the pairs within `radius`, by row. No row may have over `room`."""
+    m = len(y[0])
+    table = nearest_on_host(x, y, min(room + 1, m), radius)
+    rows, places = np.nonzero(table < m)
+    cols = table[rows, places]
+    near = np.sqrt(pair_squares(x, y, rows, cols)) < radius
+    if np.bincount(rows[near]).max(initial=0) > room:
+        merged = for_trees(x, y)
+        tree, reach = KDTree(merged.y), merged.reach(radius)
+        count = tree.query_ball_point(merged.x, reach, return_length=True).max()
         raise ValueError(f"A point has {count} neighbours. Raise max_neighbors, or lower radius.")
-    padded: Any = np.full((shape[0], room), shape[1], np.int32)
-    padded[own[rows], expand_counts(counts)[1]] = other[cols]
-    return EntryPattern.from_table(padded, shape[1]), np.int32(counts.max()), 0
+    return rows[near], cols[near]
 
 
-def _tree_pairs(x: np.ndarray, y: np.ndarray, radius: float, max_entries: int) -> Any:
-    """The rows and columns of the pairs up to `radius` apart, sorted."""
-    ours, theirs = (KDTree(cloud, balanced_tree=False) for cloud in (x, y))
-    # The points in adjacent cells, hashed to m bins, bound a row's length at little cost.
-    strides, m = _CELL_STRIDES[-x.shape[1] :].astype(np.int64), len(y)
-    cells = (np.floor(np.clip(cloud[:, :3] / radius, -(2**52), 2**52)) for cloud in (x, y))
-    own, other = (index.astype(np.int64) % m @ strides % m for index in cells)
-    nearby = np.bincount(other, minlength=m)
-    for stride in strides:
-        nearby += np.roll(nearby, stride) + np.roll(nearby, -stride)
+def _all_pairs(
+    x: Parts[np.ndarray], y: Parts[np.ndarray], radius: float, max_entries: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the pairs within `radius`, sorted."""
+    merged = for_trees(x, y)
+    reach = merged.reach(radius)
+    ours, theirs = (KDTree(cloud, balanced_tree=False) for cloud in (merged.x, merged.y))
 
     def lengths(rows: np.ndarray) -> np.ndarray:
-        return theirs.query_ball_point(x[rows], radius, return_length=True, workers=-1)
+        counts = theirs.query_ball_point(merged.x[rows], reach, return_length=True, workers=-1)
+        return np.asarray(counts)
 
-    check_size("This point cost has", nearby[own], lengths, max_entries, "Use a smaller radius")
-    pairs = ours.sparse_distance_matrix(theirs, radius, output_type="ndarray")
+    most = _in_adjacent_cells(merged.x, merged.y, reach)
+    check_size("This point cost has", most, lengths, max_entries, "Use a smaller radius")
+    pairs = ours.sparse_distance_matrix(theirs, reach, output_type="ndarray")
     keys = np.sort(pairs["i"] << 32 | pairs["j"])
-    return keys >> 32, keys & 2**32 - 1
+    return keys >> 32, keys & (2**32 - 1)
 
 
-def _compiled(clouds: Clouds, room: int) -> tuple[EntryPattern, jax.Array, jax.Array]:
-    if not room:
-        raise ValueError(
-            "x, y, radius or mask is traced, so the cost's size is unknown. Pass max_neighbors: "
-            "the same call on concrete points tells what is enough, in cost.neighbors_needed."
-        )
-    m, d = clouds.y[0].shape
-    limit = jnp.maximum(clouds.radius**2, jnp.finfo(clouds.unit.dtype).tiny)
-    if d <= len(_CELL_STRIDES):
-        table, counts = _cell_list(clouds, limit, room)
-    else:
-        squares, cols, bound = _search.nearest(*clouds[:2], clouds.keep_y, limit, min(room + 1, m))
-        near = (squares < limit) & clouds.keep_x[:, None]
-        table, counts = jnp.where(near, cols, m)[:, :room], near.sum(1, dtype=jnp.int32)
-        counts = jnp.where(counts > room, jnp.maximum(bound, counts), counts)
-    fault = status_if(counts.max() > room, Status.TOO_FEW_NEIGHBORS)
-    return EntryPattern.from_table(table, m), counts.max(), fault
+def _in_adjacent_cells(x: np.ndarray, y: np.ndarray, radius: float) -> np.ndarray:
+    """A cheap bound on each x's neighbours: the y in the cells around it, hashed to m bins."""
+    strides, m = _CELL_STRIDES[-x.shape[1] :].astype(np.int64), len(y)
+
+    def bins(cloud: np.ndarray) -> np.ndarray:
+        place = cloud[:, :_CELL_DIMENSIONS] / radius
+        index = np.floor(np.clip(place, -_LARGEST_HOST_INDEX, _LARGEST_HOST_INDEX))
+        return np.asarray(index.astype(np.int64) % m @ strides % m)
+
+    nearby = np.bincount(bins(y), minlength=m)
+    for stride in strides:
+        nearby += np.roll(nearby, stride) + np.roll(nearby, -stride)
+    return nearby.take(bins(x))
 
 
-def _cell_list(clouds: Clouds, limit: jax.Array, room: int) -> tuple[jax.Array, jax.Array]:
+def _nearest_within(clouds: Clouds[jax.Array], limit: jax.Array, room: int) -> _Table:
+    """The neighbours among each x's `room + 1` nearest. The last shows whether room ran out."""
+    _, m = clouds.shape
+    found = nearest(clouds.x, clouds.y, clouds.keep_y, limit, min(room + 1, m))
+    near = (found.squares < limit) & clouds.keep_x[:, None]
+    counts = near.sum(1, dtype=jnp.int32)
+    counts = jnp.where(counts > room, jnp.maximum(found.most_within, counts), counts)
+    return _Table(jnp.where(near, found.cols, m)[:, :room], counts)
+
+
+def _cell_numbers(points: jax.Array, radius: jax.Array | float) -> jax.Array:
+    # A cell is also wider by 4 ulp of the largest coordinate, for the parts that are left out here.
+    side = _CELL_WIDTH * radius + 4 * np.finfo(points.dtype).eps * jnp.abs(points).max()
+    place = jnp.clip(points / side, -_LARGEST_INDEX, _LARGEST_INDEX)
+    index = jnp.floor(place).astype(jnp.int32).astype(jnp.uint32)
+    strides = _CELL_STRIDES[-points.shape[1] :]
+    return jnp.asarray(sum(index[:, axis] * stride for axis, stride in enumerate(strides)))
+
+
+def _cell_list(clouds: Clouds[jax.Array], limit: jax.Array, room: int) -> _Table:
     """Sort y by cell, then walk each x's adjacent cells, however full they are.
 
-    Cell numbers wrap round 2 ** 32. Cells that collide only add candidates, and cells adjacent
-    along the last axis stay adjacent in the order.
+    Cells whose numbers collide only add candidates. The 3 ** d cells around a point are
+    3 ** (d - 1) runs of three numbers, and each run is one stretch of the sorted y.
     """
-    x, y, keep_x, keep_y, radius, *_ = clouds
-    (m, d), both = y[0].shape, jnp.concatenate([y[0], x[0]])
-    # Slightly wide cells keep rounding from putting two neighbours two cells apart.
-    side = 1.001 * radius + 4 * jnp.finfo(both.dtype).eps * jnp.abs(both).max()
-    index = jnp.floor(jnp.clip(both / side, -(2**30), 2**30)).astype(jnp.int32).astype(jnp.uint32)
-    cells: Any = sum(index[:, axis] * stride for axis, stride in enumerate(_CELL_STRIDES[-d:]))
-    # Padding goes to a cell far from the origin's, as column m, which is nobody's neighbour.
-    keys = jnp.where(keep_y, cells[:m], np.uint32(2**31))
-    keys, order = lax.sort_key_val(keys, jnp.where(keep_y, jnp.arange(m, dtype=jnp.int32), m))
+    y, (m, d) = clouds.y, clouds.y[0].shape
+    cells = _cell_numbers(jnp.concatenate([y[0], clouds.x[0]]), clouds.radius)
+    # Padding becomes column m, which is nobody's neighbour.
+    keys, order = lax.sort_key_val(
+        jnp.where(clouds.keep_y, cells[:m], _PADDING_CELL),
+        jnp.where(clouds.keep_y, jnp.arange(m, dtype=jnp.int32), m),
+    )
     shifts = np.array([(*shift, -1) for shift in itertools.product((-1, 0, 1), repeat=d - 1)])
-    runs = ((shifts @ _CELL_STRIDES[-d:])[:, None] + [0, 3]).astype(np.uint32)
+    runs = ((shifts @ _CELL_STRIDES[-d:])[:, None] + [0, 3]).astype(np.uint32)  # [first, last + 1]
 
-    def block(rows: Any) -> tuple[jax.Array, jax.Array]:
-        points, cell, keep = rows
-        edges = cell[None, None] + runs[..., None]
-        found = jnp.searchsorted(keys, edges).astype(jnp.int32)
-        lengths = found[:, 1] - found[:, 0] + jnp.where(edges[:, 1] < edges[:, 0], jnp.int32(m), 0)
-        total = jnp.where(keep, sum(lengths), 0)
+    def block(rows: _Rows) -> _Table:
+        edges = rows.cells[None, None] + runs[..., None]
+        places = jnp.searchsorted(keys, edges).astype(jnp.int32)
+        starts, ends = places[:, 0], places[:, 1]
+        wraps = edges[:, 1] < edges[:, 0]  # round 2 ** 32, and so round the end of the sorted y
+        lengths = ends - starts + jnp.where(wraps, jnp.int32(m), 0)
+        candidates = jnp.where(rows.keep, sum(lengths), 0)
 
-        def visit(step: jax.Array, state: Any) -> Any:
-            (cols, count), place, passed = state, found[0, 0] + step, lengths[0]
+        def visit(step: jax.Array, table: _Table) -> _Table:
+            """Try each point's candidate number `step`, counting through its runs in turn."""
+            place, passed = starts[0] + step, lengths[0]
             for run in range(1, len(runs)):
-                place = jnp.where(step >= passed, found[run, 0] + step - passed, place)
+                place = jnp.where(step >= passed, starts[run] + step - passed, place)
                 passed += lengths[run]
             col = order.take(jnp.where(place >= m, place - m, place), mode="clip")
-            near = (step < total) & (col < m) & (squared(points, pick(y, col)) < limit)
-            slot = jnp.arange(len(col), dtype=jnp.int32), jnp.where(near, count, room)
-            return cols.at[slot].set(col, mode="drop"), count + near.astype(jnp.int32)
+            near = (step < candidates) & (col < m) & (squared(rows.points, pick(y, col)) < limit)
+            slot = jnp.arange(len(col), dtype=jnp.int32), jnp.where(near, table.counts, room)
+            cols = table.cols.at[slot].set(col, mode="drop")
+            return _Table(cols, table.counts + near.astype(jnp.int32))
 
-        start = jnp.full_like(total, m, shape=(len(total), room)), jnp.zeros_like(total)
-        return lax.fori_loop(jnp.int32(0), batch_max(total.max()), visit, start)
+        padding = jnp.full_like(candidates, m, shape=(len(candidates), room))
+        empty = _Table(padding, jnp.zeros_like(candidates))
+        filled: _Table = lax.fori_loop(jnp.int32(0), batch_max(candidates.max()), visit, empty)
+        return filled
 
-    return map_blocks(block, (x, cells[m:], keep_x), _CELL_LIST_ROWS)
+    table: _Table = map_blocks(block, _Rows(clouds.x, cells[m:], clouds.keep_x), _CELL_LIST_ROWS)
+    return table

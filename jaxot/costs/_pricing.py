@@ -1,0 +1,251 @@
+"""The sparse cost on the pairs that a search of two clouds finds, for `points` and `knn`.
+
+The same code runs in NumPy, in float64, for concrete clouds, and in JAX for traced ones.
+"""
+
+from types import ModuleType
+from typing import Generic, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base import checks
+from jaxot._base.checks import AnyArray
+from jaxot._base.powers import power_of_two
+from jaxot._base.programs import with_automatic_sharding
+from jaxot._base.status import Status, status_if
+from jaxot._base.tangents import dependence
+from jaxot._layouts.pattern import EntryPattern
+from jaxot.costs._clouds import (
+    Array,
+    GivenClouds,
+    Parts,
+    difference,
+    distance_rounding,
+    pair_squares,
+    split_digits,
+)
+from jaxot.costs._cost import SparseCost, assemble
+from jaxot.costs._entry_checks import check_powers, powers_fit
+
+# Typical coordinates are scaled to between these powers of two. In float32 that leaves room to
+# square both a difference in their last digits, and an outlier 2 ** 30 times as large.
+_LOWEST_ORDER = -10
+_HIGHEST_ORDER = 30
+# A float32 copy of a float64 cloud is the same cloud, if rounding moved no point by more than this
+# share of the longest stored distance.
+_SAME_POINT = 1e-4
+
+
+class _Inputs(NamedTuple, Generic[Array]):
+    """What the caller passed, with the clouds split. There is a radius or else a background."""
+
+    x: Parts[Array]
+    y: Parts[Array]
+    keep_x: Array | None
+    keep_y: Array | None
+    radius: Array | None
+    background: jax.Array | None
+
+
+class Clouds(NamedTuple, Generic[Array]):
+    """Two clouds and a radius in multiples of `unit`. Points that are not kept are zeros."""
+
+    x: Parts[Array]
+    y: Parts[Array]
+    keep_x: Array
+    keep_y: Array
+    radius: Array | float  # inf if there is none
+    unit: Array  # a power of two, so that scaling is exact
+    valid: Array  # if not, no point is kept
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.keep_x), len(self.keep_y)
+
+
+class Found(NamedTuple):
+    """The pairs that a search found."""
+
+    pattern: EntryPattern
+    neighbors_needed: jax.Array | None = None
+    fault: jax.Array | None = None  # a status, from a compiled search that can fail
+
+
+class Search(Protocol):
+    """A choice of pairs. It is a static argument of a `jit`, so it must be hashable."""
+
+    def on_host(self, clouds: Clouds[np.ndarray]) -> Found:
+        """Search concrete clouds, and raise if that fails."""
+
+    def compiled(self, clouds: Clouds[jax.Array]) -> Found:
+        """Search traced clouds, in shapes that do not depend on their values."""
+
+
+def build(
+    given: GivenClouds,
+    search: Search,
+    p: float,
+    *,
+    radius: AnyArray | None = None,
+    background: jax.Array | None = None,
+    may_use_host: bool = True,
+) -> SparseCost:
+    """The cost truncated at `radius`, or else with `background`, on the pairs of a `search`."""
+    dtype = checks.working_dtype(given.x, given.y)
+    mixed = given.x.dtype != given.y.dtype
+    found = None
+    known = _known_inputs(given, radius, background) if may_use_host else None
+    if known is not None:
+        clouds = _scaled(np, known)
+        found = search.on_host(clouds)
+        if not checks.is_traced(given, radius):
+            with np.errstate(over="ignore"):  # only in a background that is unused or forbids
+                return _price(np, known, clouds, found, p, mixed, dtype)
+    x, y = (_split(cloud, dtype) for cloud in (given.x, given.y))
+    radius = None if radius is None else checks.cast(radius, dtype)
+    arrays = checks.to_device((x, y, given.keep_x, given.keep_y, radius, background))
+    cost: SparseCost = with_automatic_sharding(
+        lambda arrays, found: _build_traced(_Inputs(*arrays), found, search, p, mixed),
+        arrays,
+        found,
+    )
+    return cost
+
+
+def _split(cloud: AnyArray, dtype: np.dtype) -> tuple[AnyArray, ...]:
+    return split_digits(cloud, dtype)  # type: ignore[type-var]  # either kind, not a mixture
+
+
+def _known_inputs(
+    given: GivenClouds, radius: AnyArray | None, background: jax.Array | None
+) -> _Inputs[np.ndarray] | None:
+    """The inputs in float64, if all are known. An eager `jax.grad` traces them, but knows them."""
+    leaves, structure = jax.tree.flatten((given, radius))
+    values = [leaf.to_concrete_value() if checks.is_traced(leaf) else leaf for leaf in leaves]
+    hosts = [checks.on_host(value) for value in values]
+    if any(host is None for host in hosts):
+        return None
+    known, cut = jax.tree.unflatten(structure, hosts)
+    x, y = (split_digits(cloud, np.dtype(np.float64)) for cloud in (known.x, known.y))
+    cut = None if cut is None else cut.astype(np.float64)
+    return _Inputs(x, y, known.keep_x, known.keep_y, cut, background)
+
+
+@jax.jit(static_argnames=("search", "p", "mixed"))
+def _build_traced(
+    inputs: _Inputs[jax.Array], found: Found | None, search: Search, p: float, mixed: bool
+) -> SparseCost:
+    clouds = _scaled(jnp, inputs)
+    dtype = clouds.unit.dtype
+    if found is None:
+        found = search.compiled(lax.stop_gradient(clouds))
+    cost = _price(jnp, inputs, clouds, found, p, mixed, dtype)
+    # Through the background, a failed solve's NaN gradient reaches every input.
+    link = jnp.where(cost._fault == 0, 0, dependence(inputs, dtype))
+    return cost._replace(background=cost.background + link)
+
+
+def _without_gradient(x: Array) -> Array:
+    return lax.stop_gradient(x) if isinstance(x, jax.Array) else x
+
+
+def _scaled(xp: ModuleType, inputs: _Inputs[Array]) -> Clouds[Array]:
+    """Blank out padding and invalid input, and choose a unit in which squares stay in range."""
+    x, y, radius = inputs.x, inputs.y, inputs.radius
+    keep_x = xp.ones(len(x[0]), bool) if inputs.keep_x is None else inputs.keep_x
+    keep_y = xp.ones(len(y[0]), bool) if inputs.keep_y is None else inputs.keep_y
+    sizes = _without_gradient(abs(xp.concatenate([x[0], y[0]])).sum(1))
+    sizes = xp.where(xp.concatenate([keep_x, keep_y]), sizes, 0)
+    # Unlike a maximum, the mean binary order of the points is not set by one outlier.
+    order = xp.log2(xp.where(sizes == 0, 1, sizes)).sum() / xp.maximum(xp.sign(sizes).sum(), 1)
+    valid = xp.isfinite(order)
+    if radius is not None:
+        valid &= (radius > 0) & (radius < np.inf)
+    excess = order - xp.clip(order, _LOWEST_ORDER, _HIGHEST_ORDER)
+    exponent = xp.where(valid, xp.round(excess), 0).astype(np.int32)
+    unit = np.ldexp(1.0, exponent) if xp is np else power_of_two(exponent, sizes.dtype)
+    keep_x, keep_y = keep_x & valid, keep_y & valid
+    return Clouds(
+        x=tuple(xp.where(keep_x[:, None], part, 0) / unit for part in x),
+        y=tuple(xp.where(keep_y[:, None], part, 0) / unit for part in y),
+        keep_x=keep_x,
+        keep_y=keep_y,
+        radius=np.inf if radius is None else xp.where(valid, radius / unit, 1),
+        unit=unit,
+        valid=valid,
+    )
+
+
+def _price(
+    xp: ModuleType,
+    inputs: _Inputs[Array],
+    clouds: Clouds[Array],
+    found: Found,
+    p: float,
+    mixed: bool,
+    dtype: np.dtype,
+) -> SparseCost:
+    """`|x - y| ** p` on the pairs that were found. `mixed` clouds came in different dtypes."""
+    pairs = found.pattern.row_list, found.pattern.col_list
+    rows, cols = jax.device_get(pairs) if xp is np else pairs
+    stored = rows < clouds.shape[0]
+    squares = xp.where(stored, pair_squares(clouds.x, clouds.y, rows, cols), 0)
+    widest = xp.sqrt(_without_gradient(squares).max(initial=0))
+    rounding = distance_rounding(clouds.x, clouds.y, clouds.unit, p, dtype)
+
+    longest = longest_stored = widest * clouds.unit
+    if inputs.radius is not None:
+        count, n, m = (keep.astype(dtype).sum() for keep in (stored, clouds.keep_x, clouds.keep_y))
+        longest = xp.where(count < n * m, inputs.radius, longest_stored)
+
+    valid, fault = clouds.valid, 0 if found.fault is None else found.fault
+    if xp is np:
+        check_powers(p, longest_stored, longest, dtype)
+    else:
+        valid = valid & xp.asarray(powers_fit(p, longest_stored, longest, dtype))
+        fault = status_if(~valid, Status.INVALID_INPUT, fault)
+        squares = xp.where(valid, squares, 0)
+
+    values = _powers(xp, squares, clouds.unit, p).astype(dtype)
+    if inputs.radius is None:
+        assert inputs.background is not None
+        background = inputs.background
+    else:
+        background = (xp.where(valid, inputs.radius, 1) ** p).astype(dtype)
+        values = xp.where(stored & (values < background), values, background)
+        if xp is not np:
+            # The search compares squares. If the radius's overflows, a pair that is left out for
+            # its own overflow may yet be within it, and cost anything up to the background.
+            unknown = xp.isinf(xp.square(longest / clouds.unit))
+            doubt = xp.where(unknown, lax.stop_gradient(background), 0)
+            rounding = rounding._replace(absolute=rounding.absolute + doubt)
+
+    distinct = _are_distinct(clouds, _SAME_POINT * widest if mixed else 0.0, dtype)
+    cost: SparseCost = assemble(found.pattern, values, background, fault, found.neighbors_needed)
+    return cost._replace(_distinct=checks.to_device(distinct), _rounding=rounding)
+
+
+def _powers(xp: ModuleType, squares: Array, unit: Array, p: float) -> Array:
+    """`(sqrt(squares) * unit) ** p`. Where a distance is 0, so is its gradient."""
+    if p == 2:
+        powers: Array = squares * unit * unit
+    else:
+        apart = squares > 0
+        lengths = xp.sqrt(xp.where(apart, squares, 1)) * xp.where(apart, unit, 1)
+        powers = xp.where(apart, lengths if p == 1 else lengths**p, 0)
+    return powers
+
+
+def _are_distinct(clouds: Clouds[Array], tolerance: Array | float, dtype: np.dtype) -> AnyArray:
+    """Whether some row i is not the point of column i."""
+    x, y = clouds.x, clouds.y
+    if x[0].shape != y[0].shape:
+        return np.asarray(True)
+    moved = abs(difference(x, y)) > tolerance
+    moved |= x[0].astype(np.float32) != y[0].astype(np.float32)
+    moved |= (clouds.keep_x != clouds.keep_y)[:, None]
+    distinct: AnyArray = moved.astype(dtype).max() > 0
+    return distinct
