@@ -5,7 +5,7 @@ The arithmetic is NumPy's for concrete clouds, and JAX's for traced ones.
 
 import itertools
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,7 @@ import numpy as np
 from jaxot._base import checks, labels
 from jaxot._base.checks import AnyArray
 from jaxot._layouts.blocks import map_blocks
-from jaxot.costs._entry_checks import (
-    POWER_ROUNDINGS,
-    Rounding,
-    compounded,
-    rounding_in,
-    unit_roundoff,
-)
-from jaxot.costs._rules import wrapped
+from jaxot.costs._entry_checks import POWER_ROUNDINGS, compounded, unit_roundoff
 
 BLOCK_NUMBERS = 2**23  # worked on at once: tens of megabytes, and enough to fill an accelerator
 _CACHED_NUMBERS = 2**16  # NumPy is fastest on blocks that stay in a core's cache
@@ -35,13 +28,31 @@ Parts = tuple[Array, ...]  # a cloud as a sum, each array with digits that the l
 class GivenClouds(NamedTuple):
     """Two checked clouds, `(n, d)` and `(m, d)`, in the precision that they came in.
 
-    Whatever is concrete is a NumPy array. A mask of None keeps every point.
+    Whatever is concrete is a NumPy array. A mask of None keeps every point. A masked point is zero
+    if its cloud and its mask are both concrete, and may otherwise hold anything.
     """
 
     x: AnyArray
     y: AnyArray
     keep_x: AnyArray | None
     keep_y: AnyArray | None
+
+
+class Clouds(NamedTuple, Generic[Array]):
+    """Two clouds and their lengths, in multiples of `unit`. Points that are not kept are zeros."""
+
+    x: Parts[Array]
+    y: Parts[Array]
+    keep_x: Array
+    keep_y: Array
+    radius: Array | float  # inf if there is none
+    period: Array | None  # for each axis
+    unit: Array  # a power of two, so that scaling is exact
+    valid: Array  # if not, no point is kept
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.keep_x), len(self.keep_y)
 
 
 def read(x: object, y: object, mask: object = (None, None)) -> GivenClouds:
@@ -69,7 +80,10 @@ def _read_cloud(name: str, given: object, mask: object) -> tuple[AnyArray, AnyAr
         labels.warn_if_reordered(name, given, f"keep_{name}", mask, "index")
     host = checks.on_host(cloud)
     if host is not None and not isinstance(keep, jax.Array):
-        checks.finite(name, host if keep is None else host[keep])
+        if keep is not None:
+            host = host.copy()
+            host[~keep] = 0
+        checks.finite(name, host)
     return (cloud if host is None else host).reshape(len(cloud), -1), keep
 
 
@@ -108,7 +122,7 @@ def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[An
     origin = (np.sort(few, 0)[len(few) // 2][None],)
     clouds = [difference(own, origin) for own in parts]
     if period is not None and all(isinstance(cloud, np.ndarray) for cloud in clouds):
-        clouds = [wrapped(np, cloud, period[None]) for cloud in clouds]
+        clouds = [wrapped(cloud, period) for cloud in clouds]
     return [checks.cast(cloud, dtype) for cloud in clouds]
 
 
@@ -168,9 +182,25 @@ def difference(x: Parts[Array], y: Parts[Array]) -> Array:
     return total
 
 
-def squared(x: Parts[Array], y: Parts[Array]) -> Array:
+def difference_roundings(x: Parts[Array], y: Parts[Array]) -> int:
+    """The error of `difference`, in roundings relative to the result, however far the origin is."""
+    # With one part it is rounded once. With more, each partial difference is exact wherever it
+    # cancels against the next, and otherwise within a few times the whole.
+    return 1 if len(x) == len(y) == 1 else 8
+
+
+def wrapped(gaps: Array, period: Array) -> Array:
+    """`(count, d)` gaps, taken the short way round. An axis with a period of inf does not wrap."""
+    xp = np if isinstance(gaps, np.ndarray) else jnp
+    turns = xp.rint(gaps / period[None])
+    shortest: Array = gaps - xp.where(period < np.inf, period, 0)[None] * turns
+    return shortest
+
+
+def squared(x: Parts[Array], y: Parts[Array], period: Array | None = None) -> Array:
     """`|x - y| ** 2`, over the last axis."""
-    terms = difference(x, y) ** 2
+    gaps = difference(x, y)
+    terms = (gaps if period is None else wrapped(gaps, period)) ** 2
     d = terms.shape[-1]
     if d > _MOST_WRITTEN_OUT:
         total: Array = terms.sum(-1)
@@ -179,13 +209,15 @@ def squared(x: Parts[Array], y: Parts[Array]) -> Array:
     return total
 
 
-def pair_squares(x: Parts[Array], y: Parts[Array], rows: Array, cols: Array) -> Array:
+def pair_squares(
+    x: Parts[Array], y: Parts[Array], rows: Array, cols: Array, period: Array | None = None
+) -> Array:
     """`|x[rows] - y[cols]| ** 2`, never holding more than a block of differences."""
     d = x[0].shape[1]
 
     def block(pairs: tuple[Array, Array]) -> Array:
         own, other = pairs
-        return squared(pick(x, own), pick(y, other))
+        return squared(pick(x, own), pick(y, other), period)
 
     if isinstance(rows, np.ndarray):
         count = 1 + len(rows) * d // _CACHED_NUMBERS
@@ -195,21 +227,19 @@ def pair_squares(x: Parts[Array], y: Parts[Array], rows: Array, cols: Array) -> 
     return squares
 
 
-def distance_rounding(
+def distance_error(
     x: Parts[Array], y: Parts[Array], unit: Array, p: float, dtype: np.dtype
-) -> Rounding:
-    """The error of `(sqrt(squared(x, y)) * unit) ** p`, stored in `dtype` and perhaps truncated.
+) -> tuple[float, Array]:
+    """The relative and absolute error of `(sqrt(squared(x, y)) * unit) ** p`, stored in `dtype`.
 
-    `unit` is a power of two. The arithmetic is in the clouds' own dtype, with unit roundoff u.
+    It holds after truncation too. `unit` is a power of two. The arithmetic is in the clouds' own
+    dtype, with unit roundoff u.
     """
     d, computed_in = x[0].shape[1], x[0].dtype
     u, tiny = unit_roundoff(computed_in), float(np.finfo(computed_in).tiny)
-    # Errors are counted in u, and are relative however far the origin is. With one part, a
-    # difference is rounded once. With more, each partial difference is exact wherever it cancels
-    # against the next, and otherwise within a few times the whole.
-    in_difference = 1 if len(x) == len(y) == 1 else 8
-    # Squaring doubles that and rounds. Adding d terms of one sign rounds d - 1 times.
-    in_square = 2 * in_difference + d
+    # Errors are counted in u. Squaring a difference doubles its error and rounds. Adding d terms
+    # of one sign rounds d - 1 times.
+    in_square = 2 * difference_roundings(x, y) + d
     # The root halves that and is within an ulp. Two more are for underflow, below, and two for a
     # radius that was narrowed and squared: a pair put on its wrong side is that near to it.
     in_length = in_square / 2 + 2 + 2 + 2
@@ -222,4 +252,4 @@ def distance_rounding(
     # From this length up, each loss is below u. Below it, the true and stored lengths are both
     # less than twice this one, and so their costs differ by less than its cost.
     resolved = math.sqrt(d * tiny / u) * unit + 6 * math.sqrt(d) * tiny / u
-    return rounding_in(dtype, compounded(in_cost * u + unit_roundoff(dtype)), (2 * resolved) ** p)
+    return compounded(in_cost * u + unit_roundoff(dtype)), (2 * resolved) ** p

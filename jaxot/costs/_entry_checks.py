@@ -25,6 +25,7 @@ class Rounding(NamedTuple):
 
     relative: jax.Array
     absolute: jax.Array
+    least: jax.Array  # no true cost is lower: 0 for a distance, and -inf where nothing is known
 
 
 def unit_roundoff(dtype: np.dtype) -> float:
@@ -39,7 +40,11 @@ def compounded(total: float) -> float:
 
 
 def rounding_in(
-    dtype: np.dtype, relative: AnyArray | float, absolute: AnyArray | float
+    dtype: np.dtype,
+    relative: AnyArray | float,
+    absolute: AnyArray | float,
+    *,
+    least: AnyArray | float,
 ) -> Rounding:
     """The bound as scalars of `dtype` with no gradient, counting a value that underflows to 0."""
 
@@ -48,13 +53,14 @@ def rounding_in(
             return lax.stop_gradient(jnp.asarray(checks.cast(bound, dtype)))
         return checks.to_device(checks.cast(np.asarray(bound), dtype))
 
-    return Rounding(held(relative), held(_SPARE * (absolute + float(np.finfo(dtype).tiny))))
+    absolute = _SPARE * (absolute + float(np.finfo(dtype).tiny))
+    return Rounding(held(relative), held(absolute), held(least))
 
 
 def host_power_rounding(roundings: float, p: float, dtype: np.dtype) -> Rounding:
     """For `length ** p` taken in float64 and stored in `dtype`, from a length rounded so often."""
     wide = (p * roundings + POWER_ROUNDINGS) * unit_roundoff(np.dtype(np.float64))
-    return rounding_in(dtype, compounded(wide + unit_roundoff(dtype)), 0.0)
+    return rounding_in(dtype, compounded(wide + unit_roundoff(dtype)), 0.0, least=0.0)
 
 
 def check_shape(shape: object) -> tuple[int, int]:

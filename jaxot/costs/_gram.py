@@ -78,7 +78,8 @@ def product_rounding(
     relative = xp.where(may_cancel, compounded(storing), compounded(summing + storing))
     cancelled = xp.where(may_cancel, gamma * (1 + gamma) * largest, 0)
     underflow = terms * float(np.finfo(summed_in).tiny) * (2 + largest)
-    return rounding_in(dtype, relative, cancelled + underflow)
+    least = xp.where(may_cancel, -np.inf, 0)
+    return rounding_in(dtype, relative, cancelled + underflow, least=least)
 
 
 def _with_values(factor: formats.Entries, values: np.ndarray) -> scipy.sparse.csr_array:

@@ -12,10 +12,10 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.placement import on_inputs_device
 from jaxot._layouts.pattern import EntryPattern
-from jaxot.costs._clouds import read
+from jaxot.costs._clouds import Clouds, read
 from jaxot.costs._cost import SparseCost
 from jaxot.costs._entry_checks import check_background
-from jaxot.costs._pricing import Clouds, Found, build
+from jaxot.costs._pricing import Found, build
 from jaxot.costs._search import nearest, nearest_on_host
 
 

@@ -3,30 +3,50 @@
 import math
 from typing import Any, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
-from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.placement import on_inputs_device
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import substitute
 from jaxot._layouts.blocks import Formula
-from jaxot.costs._clouds import GivenClouds, read, recentred
+from jaxot.costs._clouds import read, recentred
 from jaxot.costs._cost import SparseCost
 from jaxot.costs._entry_checks import check_full_powers
 from jaxot.costs._full import FullCost, full_cost
-from jaxot.costs._rules import Distance, power, wrapped
+from jaxot.costs._rules import Distance
 from jaxot.costs._within import truncated
 
 
 @overload
-def points(x: ArrayLike, y: ArrayLike, *, radius: None = None, **options: Any) -> FullCost: ...
+def points(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    radius: None = None,
+    p: float = ...,
+    period: ArrayLike | None = ...,
+    max_neighbors: int | None = ...,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | None = ...,
+    max_entries: int = ...,
+) -> FullCost: ...
 @overload
-def points(x: ArrayLike, y: ArrayLike, *, radius: ArrayLike, **options: Any) -> SparseCost: ...
-def points(  # type: ignore[misc]
+def points(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    radius: ArrayLike,
+    p: float = ...,
+    period: ArrayLike | None = ...,
+    max_neighbors: int | None = ...,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | None = ...,
+    max_entries: int = ...,
+) -> SparseCost: ...
+@on_inputs_device
+def points(
     x: ArrayLike,
     y: ArrayLike,
     *,
@@ -69,16 +89,13 @@ def points(  # type: ignore[misc]
     given, p = read(x, y, (None, None) if mask is None else mask), checks.length("p", p)
     if radius is None and max_neighbors is not None:
         raise ValueError("max_neighbors is room for the points within a radius. Pass both or none.")
-    if radius is not None and period is None:
-        return truncated(given, radius, p, max_neighbors, max_entries)
-    period = period if period is None else _read_period(period, given[0].shape[1])
-    full = _untruncated(given, p, period)
+    periods = None if period is None else _read_period(period, given.x.shape[1])
     if radius is None:
-        return full
-    return _wrapped_within(full, given[2:], radius, max_neighbors, max_entries)
+        return _untruncated(given, p, periods)
+    return truncated(given, radius, p, periods, max_neighbors, max_entries)
 
 
-def _read_period(given: Any, d: int) -> Any:
+def _read_period(given: object, d: int) -> AnyArray:
     period = checks.as_array("period", given)
     if period.shape not in ((), (1,), (d,)):
         must = f"be a number, or one for each of the {d} axes"
@@ -103,36 +120,3 @@ def _untruncated(given: Any, p: float, period: Any) -> FullCost:
         reach = reach if period is None else np.minimum(reach, np.asarray(period) / 2)
         check_full_powers(p, math.hypot(*reach), dtype)
     return full_cost(Formula(x, y, Distance(period, None, p)), (len(x), len(y)), fault)
-
-
-def _wrapped_within(full: FullCost, masks: Any, radius: Any, room: Any, most: int) -> SparseCost:
-    """Search with each periodic axis bent into a circle, and then price the pairs along the arcs.
-
-    A chord is shorter than its arc, so that finds a few pairs too many, which get the background.
-    """
-    formula, p = full._values, full._values.rule.p
-    xp: Any = jnp if checks.is_traced(formula, radius) else np
-    x, y, period = (xp.asarray(z) for z in (formula.x, formula.y, formula.rule.period))
-
-    def bent(cloud: Any) -> Any:
-        wraps = (period < np.inf)[None]
-        size = xp.where(wraps, period[None], 1) / (2 * np.pi)
-        along = xp.where(wraps, size * xp.sin(cloud / size), cloud)
-        both = xp.concatenate([along, xp.where(wraps, size * xp.cos(cloud / size), 0)], 1)
-        return both if xp is np else lax.stop_gradient(both)
-
-    # The search checks the radius and the points, and its background has the right derivatives.
-    near = truncated(GivenClouds(bent(x), bent(y), *masks), radius, p, room, most)
-    rows, cols, level = (xp.asarray(z) for z in (near.rows, near.cols, near.background))
-    gaps = x.take(rows, 0, mode="clip") - y.take(cols, 0, mode="clip")
-    if xp is jnp:
-        gaps = substitute(gaps, near._fault != 0, 0)
-    values = power(xp, (wrapped(xp, gaps, period[None]) ** 2).sum(1), p)
-    within = (rows < len(x)) & (values < level)
-    if xp is np and room is None:
-        entries = rows[within], cols[within], values[within]
-        cost = SparseCost.from_entries(*entries, shape=near.shape, background=level)
-    else:
-        cost = near.with_values(xp.where(within, values, level))
-    fault = near._fault if xp is np else jax.lax.max(near._fault, full._fault)
-    return cost._replace(_cheap=True, _needed=near._needed, _distinct=near._distinct, _fault=fault)

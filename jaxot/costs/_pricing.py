@@ -20,15 +20,17 @@ from jaxot._base.tangents import dependence
 from jaxot._layouts.pattern import EntryPattern
 from jaxot.costs._clouds import (
     Array,
+    Clouds,
     GivenClouds,
     Parts,
     difference,
-    distance_rounding,
+    distance_error,
     pair_squares,
     split_digits,
 )
 from jaxot.costs._cost import SparseCost, assemble
-from jaxot.costs._entry_checks import check_powers, powers_fit
+from jaxot.costs._entry_checks import Rounding, check_powers, powers_fit, rounding_in
+from jaxot.costs._periodic import less_whole_turns, wrapping_error
 
 # Typical coordinates are scaled to between these powers of two. In float32 that leaves room to
 # square both a difference in their last digits, and an outlier 2 ** 30 times as large.
@@ -47,23 +49,8 @@ class _Inputs(NamedTuple, Generic[Array]):
     keep_x: Array | None
     keep_y: Array | None
     radius: Array | None
+    period: Array | None
     background: jax.Array | None
-
-
-class Clouds(NamedTuple, Generic[Array]):
-    """Two clouds and a radius in multiples of `unit`. Points that are not kept are zeros."""
-
-    x: Parts[Array]
-    y: Parts[Array]
-    keep_x: Array
-    keep_y: Array
-    radius: Array | float  # inf if there is none
-    unit: Array  # a power of two, so that scaling is exact
-    valid: Array  # if not, no point is kept
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.keep_x), len(self.keep_y)
 
 
 class Found(NamedTuple):
@@ -90,6 +77,7 @@ def build(
     p: float,
     *,
     radius: AnyArray | None = None,
+    period: AnyArray | None = None,
     background: jax.Array | None = None,
     may_use_host: bool = True,
 ) -> SparseCost:
@@ -97,16 +85,20 @@ def build(
     dtype = checks.working_dtype(given.x, given.y)
     mixed = given.x.dtype != given.y.dtype
     found = None
-    known = _known_inputs(given, radius, background) if may_use_host else None
+    known = _known_inputs(given, radius, period, background) if may_use_host else None
     if known is not None:
         clouds = _scaled(np, known)
         found = search.on_host(clouds)
-        if not checks.is_traced(given, radius):
+        if not checks.is_traced(given, radius, period):
             with np.errstate(over="ignore"):  # only in a background that is unused or forbids
                 return _price(np, known, clouds, found, p, mixed, dtype)
-    x, y = (_split(cloud, dtype) for cloud in (given.x, given.y))
-    radius = None if radius is None else checks.cast(radius, dtype)
-    arrays = checks.to_device((x, y, given.keep_x, given.keep_y, radius, background))
+    x, y = given.x, given.y
+    if isinstance(x, np.ndarray) and isinstance(y, np.ndarray) and isinstance(period, np.ndarray):
+        x, y = less_whole_turns(x, period), less_whole_turns(y, period)
+    radius, period = (None if z is None else checks.cast(z, dtype) for z in (radius, period))
+    arrays = checks.to_device(
+        (_split(x, dtype), _split(y, dtype), given.keep_x, given.keep_y, radius, period, background)
+    )
     cost: SparseCost = with_automatic_sharding(
         lambda arrays, found: _build_traced(_Inputs(*arrays), found, search, p, mixed),
         arrays,
@@ -120,18 +112,21 @@ def _split(cloud: AnyArray, dtype: np.dtype) -> tuple[AnyArray, ...]:
 
 
 def _known_inputs(
-    given: GivenClouds, radius: AnyArray | None, background: jax.Array | None
+    given: GivenClouds,
+    radius: AnyArray | None,
+    period: AnyArray | None,
+    background: jax.Array | None,
 ) -> _Inputs[np.ndarray] | None:
     """The inputs in float64, if all are known. An eager `jax.grad` traces them, but knows them."""
-    leaves, structure = jax.tree.flatten((given, radius))
+    leaves, structure = jax.tree.flatten((given, (radius, period)))
     values = [leaf.to_concrete_value() if checks.is_traced(leaf) else leaf for leaf in leaves]
     hosts = [checks.on_host(value) for value in values]
     if any(host is None for host in hosts):
         return None
-    known, cut = jax.tree.unflatten(structure, hosts)
+    known, lengths = jax.tree.unflatten(structure, hosts)
     x, y = (split_digits(cloud, np.dtype(np.float64)) for cloud in (known.x, known.y))
-    cut = None if cut is None else cut.astype(np.float64)
-    return _Inputs(x, y, known.keep_x, known.keep_y, cut, background)
+    cut, turn = (None if length is None else length.astype(np.float64) for length in lengths)
+    return _Inputs(x, y, known.keep_x, known.keep_y, cut, turn, background)
 
 
 @jax.jit(static_argnames=("search", "p", "mixed"))
@@ -154,7 +149,7 @@ def _without_gradient(x: Array) -> Array:
 
 def _scaled(xp: ModuleType, inputs: _Inputs[Array]) -> Clouds[Array]:
     """Blank out padding and invalid input, and choose a unit in which squares stay in range."""
-    x, y, radius = inputs.x, inputs.y, inputs.radius
+    x, y, radius, period = inputs.x, inputs.y, inputs.radius, inputs.period
     keep_x = xp.ones(len(x[0]), bool) if inputs.keep_x is None else inputs.keep_x
     keep_y = xp.ones(len(y[0]), bool) if inputs.keep_y is None else inputs.keep_y
     sizes = _without_gradient(abs(xp.concatenate([x[0], y[0]])).sum(1))
@@ -164,6 +159,8 @@ def _scaled(xp: ModuleType, inputs: _Inputs[Array]) -> Clouds[Array]:
     valid = xp.isfinite(order)
     if radius is not None:
         valid &= (radius > 0) & (radius < np.inf)
+    if period is not None:
+        valid &= (period > 0).all()
     excess = order - xp.clip(order, _LOWEST_ORDER, _HIGHEST_ORDER)
     exponent = xp.where(valid, xp.round(excess), 0).astype(np.int32)
     unit = np.ldexp(1.0, exponent) if xp is np else power_of_two(exponent, sizes.dtype)
@@ -174,6 +171,7 @@ def _scaled(xp: ModuleType, inputs: _Inputs[Array]) -> Clouds[Array]:
         keep_x=keep_x,
         keep_y=keep_y,
         radius=np.inf if radius is None else xp.where(valid, radius / unit, 1),
+        period=None if period is None else xp.where(valid, period / unit, np.inf),
         unit=unit,
         valid=valid,
     )
@@ -192,9 +190,8 @@ def _price(
     pairs = found.pattern.row_list, found.pattern.col_list
     rows, cols = jax.device_get(pairs) if xp is np else pairs
     stored = rows < clouds.shape[0]
-    squares = xp.where(stored, pair_squares(clouds.x, clouds.y, rows, cols), 0)
+    squares = xp.where(stored, pair_squares(clouds.x, clouds.y, rows, cols, clouds.period), 0)
     widest = xp.sqrt(_without_gradient(squares).max(initial=0))
-    rounding = distance_rounding(clouds.x, clouds.y, clouds.unit, p, dtype)
 
     longest = longest_stored = widest * clouds.unit
     if inputs.radius is not None:
@@ -216,16 +213,34 @@ def _price(
     else:
         background = (xp.where(valid, inputs.radius, 1) ** p).astype(dtype)
         values = xp.where(stored & (values < background), values, background)
-        if xp is not np:
-            # The search compares squares. If the radius's overflows, a pair that is left out for
-            # its own overflow may yet be within it, and cost anything up to the background.
-            unknown = xp.isinf(xp.square(longest / clouds.unit))
-            doubt = xp.where(unknown, lax.stop_gradient(background), 0)
-            rounding = rounding._replace(absolute=rounding.absolute + doubt)
 
+    rounding = _rounding(xp, clouds, longest_stored, longest, background, p, dtype)
     distinct = _are_distinct(clouds, _SAME_POINT * widest if mixed else 0.0, dtype)
     cost: SparseCost = assemble(found.pattern, values, background, fault, found.neighbors_needed)
     return cost._replace(_distinct=checks.to_device(distinct), _rounding=rounding)
+
+
+def _rounding(
+    xp: ModuleType,
+    clouds: Clouds[Array],
+    longest_stored: Array,
+    longest: Array,
+    background: AnyArray,
+    p: float,
+    dtype: np.dtype,
+) -> Rounding:
+    """The error of the distances, with what wrapping and the search add to it."""
+    relative, absolute = distance_error(clouds.x, clouds.y, clouds.unit, p, dtype)
+    if clouds.period is not None:
+        absolute += (1 + relative) * wrapping_error(xp, clouds, clouds.period, longest_stored, p)
+    if xp is not np:
+        # The search compares squares. If the radius's overflows, a pair that is left out for its
+        # own overflow may yet be within it, and cost anything up to the background.
+        absolute += xp.where(xp.isinf(xp.square(longest / clouds.unit)), abs(background), 0)
+    # Only a background that the caller chose can be negative.
+    host = checks.on_host(background)
+    least = jnp.minimum(background, 0) if host is None else np.minimum(host, 0)
+    return rounding_in(dtype, relative, absolute, least=least)
 
 
 def _powers(xp: ModuleType, squares: Array, unit: Array, p: float) -> Array:

@@ -12,12 +12,14 @@ from scipy.spatial import KDTree
 
 from jaxot._base import checks
 from jaxot._base.batching import batch_max
+from jaxot._base.checks import AnyArray
 from jaxot._base.status import Status, status_if
 from jaxot._layouts.blocks import map_blocks
 from jaxot._layouts.pattern import EntryPattern
-from jaxot.costs._clouds import GivenClouds, Parts, pair_squares, pick, squared
+from jaxot.costs._clouds import Clouds, GivenClouds, Parts, pair_squares, pick, squared
 from jaxot.costs._cost import SparseCost
-from jaxot.costs._pricing import Clouds, Found, build
+from jaxot.costs._periodic import bent
+from jaxot.costs._pricing import Found, build
 from jaxot.costs._search import for_trees, nearest, nearest_on_host
 from jaxot.costs._sizing import check_size, expand_counts
 
@@ -46,9 +48,14 @@ class _Rows(NamedTuple):
 
 
 def truncated(
-    given: GivenClouds, radius: object, p: float, max_neighbors: int | None, max_entries: int
+    given: GivenClouds,
+    radius: object,
+    p: float,
+    period: AnyArray | None,
+    max_neighbors: int | None,
+    max_entries: int,
 ) -> SparseCost:
-    """The sparse cost `min(|x - y|, radius) ** p`."""
+    """The sparse cost `min(|x - y|, radius) ** p`, with a `period` for each axis or none."""
     checks.positive("radius", radius, checks.working_dtype(given.x, given.y))
     exact_radius, room = checks.as_array("radius", radius), None
     if max_neighbors is not None:
@@ -56,9 +63,9 @@ def truncated(
         size = len(given.x) * room
         checks.within_budget("This point cost has", size, max_entries, "Lower max_neighbors")
     # With room given, an eager jax.grad reports too little of it as a jit does: in a status.
-    may_use_host = room is None or not checks.is_traced(given, exact_radius)
+    may_use_host = room is None or not checks.is_traced(given, exact_radius, period)
     search = _RadiusSearch(room, max_entries)
-    cost = build(given, search, p, radius=exact_radius, may_use_host=may_use_host)
+    cost = build(given, search, p, radius=exact_radius, period=period, may_use_host=may_use_host)
     return cost._replace(_cheap=True)
 
 
@@ -70,10 +77,11 @@ class _RadiusSearch:
     max_entries: int = dataclasses.field(compare=False)  # the compiled search does not use it
 
     def on_host(self, clouds: Clouds[np.ndarray]) -> Found:
-        (n, m), radius = clouds.shape, float(clouds.radius)
+        searched = clouds if clouds.period is None else bent(np, clouds, clouds.period)
+        (n, m), radius = clouds.shape, float(searched.radius)
         kept_x = np.flatnonzero(clouds.keep_x).astype(np.int32)
         kept_y = np.flatnonzero(clouds.keep_y).astype(np.int32)
-        x, y = pick(clouds.x, kept_x), pick(clouds.y, kept_y)
+        x, y = pick(searched.x, kept_x), pick(searched.y, kept_y)
         rows: np.ndarray = np.zeros(0, int)
         cols: np.ndarray = np.zeros(0, int)
         if len(kept_x) and len(kept_y):
@@ -84,7 +92,12 @@ class _RadiusSearch:
         counts = np.bincount(rows, minlength=1)
         needed = checks.to_device(np.int32(counts.max()))
         if self.room is None:
-            return Found(EntryPattern.concrete(kept_x[rows], kept_y[cols], (n, m)), needed)
+            rows, cols = kept_x[rows], kept_y[cols]
+            if clouds.period is not None:  # a chord may be within the radius, and its arc not
+                squares = pair_squares(clouds.x, clouds.y, rows, cols, clouds.period)
+                near = np.sqrt(squares) < clouds.radius
+                rows, cols = rows[near], cols[near]
+            return Found(EntryPattern.concrete(rows, cols, (n, m)), needed)
         _, places = expand_counts(counts)
         table = np.full((n, self.room), m, np.int32)
         table[kept_x[rows], places] = kept_y[cols]
@@ -97,6 +110,8 @@ class _RadiusSearch:
                 "max_neighbors: the same call on concrete points tells what is enough, in "
                 "cost.neighbors_needed."
             )
+        if clouds.period is not None:
+            clouds = bent(jnp, clouds, clouds.period)
         m, d = clouds.y[0].shape
         limit = jnp.maximum(clouds.radius**2, np.finfo(clouds.unit.dtype).tiny)
         table = (_cell_list if d <= _CELL_DIMENSIONS else _nearest_within)(clouds, limit, self.room)

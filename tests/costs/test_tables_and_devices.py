@@ -19,7 +19,6 @@ from test_clouds import dense, far_clouds, nearest
 import jaxot
 from jaxot import costs
 from jaxot._base import checks, labels
-from jaxot._base.placement import on_inputs_device
 
 X, Y = np.random.default_rng(0).normal(size=(2, 8, 4)).astype(np.float32)
 LINKS = np.float32(np.eye(8, k=1) + 2 * np.eye(8, k=3))
@@ -93,13 +92,14 @@ def builders(put):
     return [
         lambda: costs.knn(x, y, k=2, background=np.inf),
         lambda: costs.knn(whole, Y, k=room, background=radius, p=radius, symmetric=True),
-        lambda: on_inputs_device(costs.points)(X, Y, radius=2.0, mask=(keep, None)),
-        lambda: on_inputs_device(costs.points)(x, y, radius=radius, max_neighbors=room),
+        lambda: costs.points(X, Y, radius=2.0, mask=(keep, None)),
+        lambda: costs.points(x, y, radius=radius, max_neighbors=room),
         lambda: costs.graph(links, radius=radius),
         lambda: costs.graph(bcsr, radius=2),
         lambda: costs.gram(bcoo),
         lambda: costs.gram(whole),
         lambda: costs.grid(room, radius=radius, spacing=radius),
+        lambda: costs.points(X, Y, radius=1.0, period=radius),
     ]
 
 
@@ -123,7 +123,7 @@ def test_a_placed_builder_is_still_itself():
     x = jax.device_put(X, jax.devices()[1])
     with pytest.warns(UserWarning) as caught:
         costs.knn(x, Y, k=1, background=0)
-        costs.graph(jax.device_put(LINKS, x.device), radius=1e30)
+        costs.graph(jax.device_put(LINKS, x.device), radius=1e30, directed=True)
     assert [warning.filename for warning in caught] == [__file__] * 2
     mesh = jax.make_mesh((4,), ("i",))
     spread = costs.knn(jax.device_put(X, NamedSharding(mesh, jax.P("i"))), Y, k=1, background=99)
@@ -147,13 +147,27 @@ def test_the_callers_own_numbers_are_not_narrowed(default_config):
     given = pd.Series([0.1, 1e-60, 1e300])
     assert_array_equal(checks.exact_on_host("a", given), [0.1, 1e-60, 1e300])
     assert jax.eval_shape(lambda a: checks.exact_on_host("a", [a, 1.0]), 1.0) is None
-    with pytest.raises(ValueError, match="too large for float32.*x64"):
+    with pytest.raises(ValueError, match=r"too large for float32.*x64"):
         checks.weights("a", given, (3,))
-    with pytest.raises(ValueError, match="underflows.*x64"):
+    with pytest.raises(ValueError, match=r"underflows.*x64"):
         checks.weights("a", [1e-60, 0], (2,))
     assert jaxot.SparseCost.from_dense([[1e300, 1]], background=0).values[0] == np.inf
     # A link too short for float32 is still a link.
     assert_array_equal(dense(costs.graph(np.diag([1e-60, 1], 1), radius=5))[0], [0, 0, 1])
+
+
+def round_the_torus(x, y, period):
+    """The distances, from exact differences."""
+    x, y = (np.array(z, object).reshape(len(z), -1) for z in (x, y))
+
+    def shortest(own, other, period):
+        gap = abs(Fraction(own) - Fraction(other))
+        return float(
+            gap if period == np.inf else min(gap % Fraction(period), -gap % Fraction(period))
+        )
+
+    gaps = np.vectorize(shortest)(x[:, None], y[None], np.array(period, object))
+    return np.sqrt((gaps**2).sum(-1))
 
 
 @pytest.mark.parametrize("mode", ["shard_map", "Explicit"])
@@ -168,6 +182,7 @@ def test_the_builders_run_on_sharded_points(mode):
             costs.points(x[:, :2], Y[:, :2], radius=1.0, mask=(keep, None), max_neighbors=8),
             costs.points(Y, x, radius=2.0, mask=(None, keep), max_neighbors=8),
             costs.knn(x, Y, k=2, background=99.0, symmetric=True),
+            costs.points(x, Y, radius=1.0, period=3.0, mask=(keep, None), max_neighbors=8),
             costs.gram(x),
             costs.gram(BCOO((data, factor.indices), shape=factor.shape)),
         )
@@ -187,6 +202,7 @@ def test_the_builders_run_on_sharded_points(mode):
         np.where(kept, np.minimum(oracles.distances(x[:, :2], Y[:, :2]), 1), 1) ** 2,
         np.where(kept, np.minimum(D, 2), 2).T ** 2,
         np.where(nearest(D, 2, symmetric=True), D**2, 99),
+        np.where(kept, np.minimum(round_the_torus(x, Y, 3.0), 1), 1) ** 2,
         x @ x.T,
         A @ A.T,
     )
@@ -218,10 +234,11 @@ def test_values_and_gradients_do_not_depend_on_the_units(p, default_config):
 
 def assert_bounded(cost, true, at_most):
     """The stated bound holds for every pair, and is within `at_most` of the largest cost."""
-    assert [(x.shape, x.dtype) for x in cost._rounding] == [((), cost.values.dtype)] * 2
+    assert [(x.shape, x.dtype) for x in cost._rounding] == [((), cost.values.dtype)] * 3
     stored = dense(cost).astype(np.longdouble)
     allowed = float(cost._rounding.relative) * abs(stored) + float(cost._rounding.absolute)
     assert (abs(true - stored) <= allowed).all()
+    assert true.min() >= float(cost._rounding.least) == (0 if true.min() >= 0 else -np.inf)
     assert allowed.max() <= at_most * abs(true).max()
 
 
@@ -253,6 +270,48 @@ def test_distances_are_within_their_stated_rounding(x, y, radius, p):
     with jax.enable_x64(False):
         assert_bounded(build(radius), true, 1e-7)
         assert_bounded(jax.jit(build)(radius), true, 1e-4)
+
+
+TURNS = np.random.default_rng(1).integers(-9999, 9999, (2, 8, 1))
+TORI = {
+    "across the seam": (np.float32([0.004, 0.007]), np.float32([359.998, 359.995]), 360, 0.01, 1),
+    "inexact period": (X[:, :2], Y[:, :2], 0.7, 0.3, 2),
+    "many turns": (*(0.7 * TURNS + [X[:, :1], Y[:, :1]]), 0.7, 0.2, 3),
+    "far cylinder": (1.7e9 + np.float64(X[:, :2]), 1.7e9 + np.float64(Y[:, :2]), [np.inf, 2], 1, 2),
+    "huge period": (X[:, :1], Y[:, :1], 1e9, 0.9, 1),
+}
+
+
+@pytest.mark.parametrize(("x", "y", "period", "radius", "p"), TORI.values(), ids=TORI)
+def test_wrapped_distances_are_within_their_stated_rounding(x, y, period, radius, p):
+    true = np.minimum(round_the_torus(x, y, period), radius) ** p
+
+    def build(radius, room):
+        return costs.points(x, y, radius=radius, p=p, period=period, max_neighbors=room)
+
+    with jax.enable_x64(False):
+        listed = build(radius, None)
+        assert_bounded(listed, true, 1e-7)
+        assert listed.nse == (true < radius**p).sum()
+        room = int(listed.neighbors_needed)
+        traced = jax.jit(build, static_argnums=1)(radius, room)
+        assert_bounded(traced, true, 3e-2 if period == 360 else 1e-4)
+
+
+@pytest.mark.parametrize("period", [None, 3.0])
+def test_what_a_masked_point_holds_changes_nothing(period, default_config):
+    keep = np.arange(8) % 4 > 0
+
+    def build(x):
+        mask = keep, keep
+        return costs.points(x, x, radius=2.0, period=period, mask=mask, max_neighbors=8)
+
+    for run in (build, jax.jit(build)):
+        first, *others = (
+            run(np.where(keep[:, None], X, np.float64(junk))) for junk in (0, -999.1, 1e38, np.nan)
+        )
+        for cost in others:
+            jax.tree.map(assert_array_equal, cost, first)
 
 
 @pytest.mark.parametrize("signs", [1, np.resize([1, -1, -1], (6, 40))], ids=["positive", "mixed"])

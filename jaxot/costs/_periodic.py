@@ -1,0 +1,90 @@
+"""Axes that wrap round: how to search along them, and what wrapping does to a distance's error.
+
+A period of inf stands for an axis that does not wrap.
+"""
+
+import math
+from types import ModuleType
+
+import numpy as np
+
+from jaxot.costs._clouds import (
+    Array,
+    Clouds,
+    Parts,
+    difference,
+    difference_roundings,
+    pick,
+    split_digits,
+)
+from jaxot.costs._entry_checks import unit_roundoff
+
+# Both count roundings, each relative to the clouds' spread.
+# In `gap - period * rint(gap / period)`: 4 for a quotient that falls on the wrong side of a half,
+# 2 each for narrowing the period and for the product, which is at most twice the gap, and 1 more.
+_WRAPPING_ROUNDINGS = 9
+# A bent coordinate has 8 from its offset, 5 from its angle and 15 from its sines and products. A
+# chord has two ends with two such coordinates on each axis, and 2 * sqrt(2) * 28 < 80.
+_BENDING_ROUNDINGS = 80
+
+
+@np.errstate(invalid="ignore")  # padding may hold inf
+def less_whole_turns(cloud: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """The same points within one period of zero, exactly. Those beyond float64 stay as they are."""
+    high, *low = split_digits(cloud, np.dtype(np.float64))
+    return cloud if low else np.fmod(high, period)
+
+
+def bent(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Clouds[Array]:
+    """Clouds in twice the dimensions, where each periodic axis is a circle, for a plain search.
+
+    A chord is shorter than its arc, so the search finds every pair within the radius, and a few
+    more. The radius is widened by the error of a chord, so that rounding loses no pair either.
+    """
+    wraps = (period < np.inf)[None]
+    size = xp.where(wraps, period[None], 1) / (2 * np.pi)  # each circle's radius
+
+    def on_circles(cloud: Parts[Array], arcs: Array) -> Parts[Array]:
+        # 2 sin(t / 2)^2 = 1 - cos(t), but keeps its digits on a circle far larger than the cloud.
+        along, across = size * xp.sin(arcs / size), 2 * size * xp.sin(arcs / (2 * size)) ** 2
+        leading = xp.concatenate([xp.where(wraps, along, cloud[0]), across], 1)
+        rest = ([xp.where(wraps, 0, part), xp.zeros_like(part)] for part in cloud[1:])
+        return leading, *(xp.concatenate(halves, 1) for halves in rest)
+
+    arcs_x, arcs_y = _arcs(xp, clouds, period)
+    error = _BENDING_ROUNDINGS * unit_roundoff(period.dtype) * _spread(xp, clouds, period)
+    x, y = on_circles(clouds.x, arcs_x), on_circles(clouds.y, arcs_y)
+    return clouds._replace(x=x, y=y, radius=clouds.radius + error, period=None)
+
+
+def wrapping_error(
+    xp: ModuleType, clouds: Clouds[Array], period: Array, longest: Array, p: float
+) -> Array:
+    """How far wrapping may move `|x - y| ** p`, among stored distances of up to `longest`.
+
+    Taking whole periods from a gap leaves the gap's rounding behind, so this error is absolute.
+    """
+    roundings = difference_roundings(clouds.x, clouds.y) + _WRAPPING_ROUNDINGS
+    slip = roundings * unit_roundoff(period.dtype) * _spread(xp, clouds, period) * clouds.unit
+    if p <= 1:
+        error: Array = slip**p  # |s^p - t^p| <= |s - t|^p
+    else:
+        # The slope of t^p is greatest at the longest distance, which truncation caps.
+        error = p * xp.minimum(longest + slip, clouds.radius * clouds.unit) ** (p - 1) * slip
+    return error
+
+
+def _arcs(xp: ModuleType, clouds: Clouds[Array], period: Array) -> tuple[Array, Array]:
+    """Each kept point's offset from one kept y, along the axes that wrap. All else is 0."""
+    origin, wraps = pick(clouds.y, clouds.keep_y.argmax()[None]), (period < np.inf)[None]
+    return (
+        xp.where(clouds.keep_x[:, None] & wraps, difference(clouds.x, origin), 0),
+        xp.where(clouds.keep_y[:, None] & wraps, difference(clouds.y, origin), 0),
+    )
+
+
+def _spread(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Array:
+    """A bound on the length of any gap along the axes that wrap, before it is wrapped."""
+    arcs = xp.concatenate(_arcs(xp, clouds, period))
+    spread: Array = math.sqrt(len(period)) * (arcs.max(0) - arcs.min(0)).max()
+    return spread
