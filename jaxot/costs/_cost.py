@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.placement import on_inputs_device
 from jaxot._base.programs import plan_jit, with_automatic_sharding
 from jaxot._base.records import Stored, storable
 from jaxot._base.tangents import void
@@ -218,11 +219,10 @@ class SparseCost(Cost):
                 f"matrix must be a BCOO, BCSR or scipy.sparse matrix, but is a "
                 f"{type(matrix).__name__}. For a dense array use SparseCost.from_dense."
             )
-        zeros_matter = checks.is_traced(background) or bool(np.any(np.asarray(background) != 0))
-        entries = formats.read_sparse("matrix", matrix, zeros_matter=zeros_matter)
-        vars(self).update(vars(from_entries("matrix", entries, background)))
+        vars(self).update(vars(_from_sparse(matrix, background)))
 
     @classmethod
+    @on_inputs_device
     def from_entries(
         cls,
         rows: ArrayLike,
@@ -243,6 +243,7 @@ class SparseCost(Cost):
         return from_entries("rows and cols", entries, background, "values")
 
     @classmethod
+    @on_inputs_device
     def from_dense(cls, C: ArrayLike, *, background: ArrayLike) -> "SparseCost":
         """The cost that stores the entries of `C` that differ from `background`.
 
@@ -255,10 +256,17 @@ class SparseCost(Cost):
         if checks.is_traced(dense, level):
             rows, cols = np.indices(dense.shape).reshape(2, -1)
         else:
-            dense = np.asarray(dense)
-            rows, cols = np.nonzero(dense != np.asarray(level))
+            dense = checks.to_numpy(dense)
+            rows, cols = np.nonzero(dense != checks.to_numpy(level))
         entries = formats.Entries(rows, cols, dense[rows, cols], (dense.shape[0], dense.shape[1]))
         return from_entries("C", entries, level)
+
+
+@on_inputs_device
+def _from_sparse(matrix: object, background: ArrayLike) -> SparseCost:
+    zeros_matter = checks.is_traced(background) or bool(np.any(checks.to_numpy(background) != 0))
+    entries = formats.read_sparse("matrix", matrix, zeros_matter=zeros_matter)
+    return from_entries("matrix", entries, background)
 
 
 @plan_jit
@@ -291,8 +299,9 @@ def from_entries(name: str, entries: formats.Entries, level: Any, data: str = ""
     if not len(values):
         entries = entries._replace(rows=np.zeros(0, int), cols=np.zeros(0, int))
     formats.check_range(name, entries._replace(shape=shape))
-    check_unique(name, np.asarray(entries.rows), np.asarray(entries.cols), shape[1])
-    return assemble(_build_pattern(entries.rows, entries.cols, shape), values, background)
+    rows, cols = checks.to_numpy(entries.rows), checks.to_numpy(entries.cols)
+    check_unique(name, rows, cols, shape[1])
+    return assemble(_build_pattern(rows, cols, shape), values, background)
 
 
 def check_cost(name: str, cost: Any) -> None:

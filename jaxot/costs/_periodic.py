@@ -47,9 +47,10 @@ def bent(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Clouds[Array]:
     def on_circles(cloud: Parts[Array], arcs: Array) -> Parts[Array]:
         # 2 sin(t / 2)^2 = 1 - cos(t), but keeps its digits on a circle far larger than the cloud.
         along, across = size * xp.sin(arcs / size), 2 * size * xp.sin(arcs / (2 * size)) ** 2
-        leading = xp.concatenate([xp.where(wraps, along, cloud[0]), across], 1)
-        rest = ([xp.where(wraps, 0, part), xp.zeros_like(part)] for part in cloud[1:])
-        return leading, *(xp.concatenate(halves, 1) for halves in rest)
+        parts = [xp.concatenate([xp.where(wraps, along, cloud[0]), across], 1)]
+        for low in cloud[1:]:  # the arcs already have these digits, but the other axes need them
+            parts.append(xp.concatenate([xp.where(wraps, 0, low), xp.zeros_like(low)], 1))
+        return tuple(parts)
 
     arcs_x, arcs_y = _arcs(xp, clouds, period)
     error = _BENDING_ROUNDINGS * unit_roundoff(period.dtype) * _spread(xp, clouds, period)
@@ -76,7 +77,7 @@ def wrapping_error(
 
 def _arcs(xp: ModuleType, clouds: Clouds[Array], period: Array) -> tuple[Array, Array]:
     """Each kept point's offset from one kept y, along the axes that wrap. All else is 0."""
-    origin, wraps = pick(clouds.y, clouds.keep_y.argmax()[None]), (period < np.inf)[None]
+    origin, wraps = pick(clouds.y, xp.argmax(clouds.keep_y)[None]), (period < np.inf)[None]
     return (
         xp.where(clouds.keep_x[:, None] & wraps, difference(clouds.x, origin), 0),
         xp.where(clouds.keep_y[:, None] & wraps, difference(clouds.y, origin), 0),

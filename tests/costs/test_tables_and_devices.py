@@ -88,6 +88,7 @@ def builders(put):
     """Each sparse builder, on inputs that have already been put on a device."""
     x, y, keep, links = put((X, Y, np.arange(8) < 7, LINKS))
     radius, room, whole = put((np.float32(2), np.int32(8), np.int32(4 * X)))
+    index, weights = put((np.arange(8), X[:, 0]))
     bcoo, bcsr = put((BCOO.fromdense(LINKS), BCSR.fromdense(np.int32(LINKS))))
     return [
         lambda: costs.knn(x, y, k=2, background=np.inf),
@@ -100,6 +101,9 @@ def builders(put):
         lambda: costs.gram(whole),
         lambda: costs.grid(room, radius=radius, spacing=radius),
         lambda: costs.points(X, Y, radius=1.0, period=radius),
+        lambda: jaxot.SparseCost(bcoo, background=radius),
+        lambda: jaxot.SparseCost.from_dense(links, background=0),
+        lambda: jaxot.SparseCost.from_entries(index, index, weights, shape=(8, 8), background=9),
     ]
 
 
