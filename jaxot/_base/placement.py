@@ -46,7 +46,9 @@ def committed_sharding(inputs: object) -> jax.sharding.Sharding | None:
     devices = {device for x in arrays if x.committed for device in x.devices()}
     if len(devices) != 1 or _is_staging():
         return None
-    return jax.sharding.SingleDeviceSharding(devices.pop())
+    # Versions of JAX name a single device's sharding differently, but all give it to an array.
+    sharding: jax.sharding.Sharding = jax.device_put(np.int32(0), devices.pop()).sharding
+    return sharding
 
 
 def _is_staging() -> bool:
