@@ -1,22 +1,47 @@
-"""From the caller's points to the driver's measures, and from its bounds to the caller's dtype."""
+"""From the caller's problem to the solver's, and from its bounds to a proof for the caller."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxot._base.status import Status
-from jaxot._multiscale import pairing, search
+from jaxot._certificate.bracket import is_certified
+from jaxot._multiscale import search
+from jaxot._multiscale.arrays import Floats
+from jaxot._multiscale.bounds import Bracket, Lower, Upper
 from jaxot._multiscale.cells import Measure
-from jaxot._multiscale.driver import Driver
-from jaxot._multiscale.entropic import dot
-from jaxot._multiscale.level import Lower, Upper
+from jaxot._multiscale.cloud import Cloud
+from jaxot._multiscale.driver import Progress, Solution, coarse_to_fine
 from jaxot._multiscale.line import on_a_line
-from jaxot._multiscale.metric import EPS, Metric
+from jaxot._multiscale.metric import Metric
 from jaxot._multiscale.pairing import Entries
+from jaxot._multiscale.precision import Goal, Precision, unmoved_mass
 from jaxot._multiscale.search import Level, Potential
 
-_LIGHTEST = 1e-18  # a point with less of the mass is lost in any sum, and is treated as empty
+_LEAST_ENTRY = 1e-30  # less mass is dropped from the plan, well before float32 would lose it
+_FARTHEST = 1e150  # the square of a longer distance would overflow
+
+
+class CloudProblem(NamedTuple):
+    """Transport between two clouds in float64. Each side's weights are divided by their total.
+
+    Attributes:
+        metric: The cost. Its period is taken as exact.
+        rows: Finite points as a (d, n) array, for d up to 3, and weights that are not all zero.
+        cols: Likewise.
+        position_error: No point is farther than this from the caller's true one.
+        pixel: On a grid, its least spacing.
+        equal_means_equal: Whether points that are equal here are known to be truly equal, despite
+            a `position_error`. Equal measures are then at a distance of exactly 0.
+    """
+
+    metric: Metric
+    rows: Measure
+    cols: Measure
+    position_error: float
+    pixel: float | None = None
+    equal_means_equal: bool = False
 
 
 class Certificate(NamedTuple):
@@ -32,101 +57,130 @@ class Certificate(NamedTuple):
     status: Status
 
 
-class _Cloud(NamedTuple):
-    """The caller's points, with those that coincide merged, and the empty ones set aside."""
-
-    weights: np.ndarray
-    place: np.ndarray  # of each point, among `occupied` and then `empty`
-    occupied: Measure
-    empty: Measure
-
-    @classmethod
-    def of(cls, points: np.ndarray, weights: np.ndarray) -> "_Cloud":
-        order = np.lexsort(points[::-1])
-        points, group = points.take(order, 1), np.empty_like(order)
-        first = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))
-        group[order] = np.cumsum(first) - 1
-        points, merged = points[:, first], np.bincount(group, weights)
-        heavy = merged > _LIGHTEST
-        place = np.where(heavy, np.cumsum(heavy), heavy.sum() + np.cumsum(~heavy)) - 1
-        parts = (Measure(points.compress(own, 1), merged[own]) for own in (heavy, ~heavy))
-        return cls(weights, place.take(group), *parts)
-
-    def unmerged(self, plan: Entries) -> Entries:
-        """A plan from `occupied`, as one from the caller's points."""
-        points = np.flatnonzero((self.place < len(self.occupied)) & (self.weights > 0))
-        if len(points) > len(self.occupied):
-            plan = pairing.split_rows(plan, self.place.take(points), self.weights.take(points))
-        else:
-            points = points.take(self.place.take(points).argsort())
-        return plan._replace(i=points.take(plan.i))
-
-
 def certify(
-    metric: Metric,
-    points: Any,
-    weights: Any,
-    pixel: float | None,
-    wanted: Callable[[float], float],
+    problem: CloudProblem,
+    width: Callable[[float], float],
     max_iter: int,
-    dtype: np.dtype,
-    show: Callable[..., None],
+    dtype: np.dtype[np.floating],
+    show: Progress,
 ) -> Certificate:
-    """Bounds that are within `wanted(value)` of each other, unless the status says otherwise."""
-    rows, cols = map(_Cloud.of, map(metric.folded, points), weights)
-    whole, eps = Level(metric, rows.occupied, cols.occupied), float(np.finfo(dtype).eps)
-
-    def unmerged(plan: Entries) -> Entries:
-        return cols.unmerged(rows.unmerged(plan.taken(np.flatnonzero(plan.mass > 1e-30))).T).T
+    """Bounds that are within `width(value)` of each other, unless the status says otherwise."""
+    metric = problem.metric
+    rows = Cloud.of(Measure(metric.folded(problem.rows.points), problem.rows.weights))
+    cols = Cloud.of(Measure(metric.folded(problem.cols.points), problem.cols.weights))
+    whole = Level(metric, rows.heavy, cols.heavy)
+    largest_cost = metric.largest_cost(rows.weighted.points, cols.weighted.points)
+    precision = Precision(metric, dtype, problem.position_error, largest_cost)
 
     if whole.rows.equals(whole.cols):
-        every, zeros = np.arange(len(whole.rows)), (np.zeros(len(x), dtype) for x in weights)
-        plan = unmerged(Entries(every, every, whole.rows.weights))
-        return Certificate(0, 0, plan, next(zeros), next(zeros), 0, 0, Status.CONVERGED)
-
-    def allowance(level: Level, f: np.ndarray, g: np.ndarray) -> float:
-        """What rounding the weights or the sums could change either bound by."""
-        size = dot(level.rows.weights, np.abs(f)) + dot(level.cols.weights, np.abs(g))
-        return (2 * eps + 16 * EPS) * size + metric.wrapping_error
-
-    def target(level: Level, upper: Upper, lower: Lower) -> float:
-        noise = 4 * allowance(level, lower.rows.values, lower.cols.values)
-        # Without a certificate to reach, stop at a bracket that is still quick to get.
-        return width - noise if (width := wanted(upper.value)) > 1.2 * noise else noise * 1e-4 / eps
-
-    if len(points[0]) == 1 and metric.period is None:
-        ((_, plan), lower), status, reg, n_iter = on_a_line(whole), Status.CONVERGED, 0.0, 0
+        solution = Solution(_staying_put(whole.rows), 0.0, 0, Status.CONVERGED)
+    elif len(whole.rows.points) == 1 and metric.period is None:
+        solution = Solution(on_a_line(whole), 0.0, 0, Status.CONVERGED)
     else:
-        driver = Driver(whole, pixel)
-        status = driver.run(target, max_iter, show)
-        plan, lower, reg, n_iter = driver.upper.plan, driver.lower, driver.reg, driver.n_iter
-    f, g = _on_all_points(metric, rows, cols, lower)
-    # A step down outweighs the rounding to the dtype, so f + g <= C still holds.
-    f, g = ((x - 2 * eps * np.abs(x) - metric.wrapping_error / 2).astype(dtype) for x in (f, g))
-    f, g = f.take(rows.place), g.take(cols.place)
-    margin = allowance(whole, lower.rows.values, lower.cols.values)
-    below = (rows.weights * f).sum() + (cols.weights * g).sum() - margin
-    above, plan = (plan.mass * whole.costs(plan.i, plan.j)).sum() + margin, unmerged(plan)
-    for cloud, index, potential in ((rows, plan.i, f), (cols, plan.j, g)):
-        # What rounding left unmoved has the price that the potentials put on it.
-        unmoved = cloud.weights - np.bincount(index, plan.mass, len(cloud.weights))
-        above += dot(np.abs(unmoved), np.abs(potential))
-    if above - below + margin <= wanted(above):
+        solution = coarse_to_fine(whole, problem.pixel, Goal(width, precision), max_iter, show)
+
+    merged = solution.bracket.upper.plan
+    merged = merged.taken(np.flatnonzero(merged.mass > _LEAST_ENTRY))
+    plan = cols.unmerged(rows.unmerged(merged).T).T
+    if _are_truly_equal(problem, rows, cols):
+        dual = _zero_dual(rows, cols, dtype)
+        return Certificate(0.0, 0.0, plan, dual.f, dual.g, 0.0, 0, Status.CONVERGED)
+
+    dual = _certified_dual(rows, cols, solution.bracket.lower, precision)
+    value = _certified_cost(rows, cols, plan, precision)
+    allowance = precision.allowance(max(dual.size, value))
+    value += allowance
+    status = solution.status
+    if is_certified(value - dual.value, allowance, width(value)):
         status = Status.CONVERGED
     elif status == Status.CONVERGED:
         status = Status.PRECISION_LIMIT
-    return Certificate(above, below, plan, f, g, reg, n_iter, status)
+    f, g = dual.f, dual.g
+    return Certificate(value, dual.value, plan, f, g, solution.reg, solution.n_iter, status)
 
 
-def _on_all_points(metric: Metric, rows: _Cloud, cols: _Cloud, lower: Lower) -> Any:
-    """The empty points get c-transforms: the rows first, and then the columns against them all."""
+def _staying_put(measure: Measure) -> Bracket:
+    every = np.arange(len(measure))
+    zero = Potential(np.zeros(len(measure)), np.zeros_like(measure.points))
+    return Bracket(Upper(0.0, Entries(every, every, measure.weights)), Lower(0.0, zero, zero))
 
-    def extended(own: Potential, empty: Measure, other: Measure, theirs: Potential) -> Potential:
-        if not len(empty):
-            return own
-        more = search.c_transform(Level(metric, empty, other), theirs)
-        return Potential(*(np.concatenate(x, -1) for x in zip(own, more, strict=True)))
 
-    f = extended(lower.rows, rows.empty, cols.occupied, lower.cols)
-    every = rows.occupied.joined(rows.empty) if len(rows.empty) else rows.occupied
-    return f.values, extended(lower.cols, cols.empty, every, f).values
+def _are_truly_equal(problem: CloudProblem, rows: Cloud, cols: Cloud) -> bool:
+    """Whether the measures are equal, and not just because their points were rounded together."""
+    if problem.position_error > 0 and not problem.equal_means_equal:
+        return False
+    equal = rows.weighted.equals(cols.weighted)
+    if not equal or problem.metric.period is None:
+        return equal
+    rows, cols = (
+        Cloud.of(Measure(problem.metric.folded_exactly(side.points), side.weights))
+        for side in (problem.rows, problem.cols)
+    )
+    return rows.weighted.equals(cols.weighted)
+
+
+def _certified_cost(rows: Cloud, cols: Cloud, plan: Entries, precision: Precision) -> float:
+    """At least the true cost of the plan, once its marginals have been made exact."""
+    i, j = rows.place.take(plan.i), cols.place.take(plan.j)
+    costs = Level(precision.metric, rows.heavy, cols.heavy).costs(i, j)
+    costs += precision.metric.error(costs, precision.position_error)
+    unmoved = unmoved_mass(plan, rows.weights, cols.weights)
+    return float((plan.mass * costs).sum()) + precision.price(unmoved)
+
+
+class _Dual(NamedTuple):
+    """Potentials on the caller's points and in the dtype, feasible for the true costs."""
+
+    f: np.ndarray
+    g: np.ndarray
+    value: float  # `a @ f + b @ g`, rounded down
+    size: float  # `a @ |f| + b @ |g|`
+
+
+def _zero_dual(rows: Cloud, cols: Cloud, dtype: np.dtype[np.floating]) -> _Dual:
+    """No cost is negative."""
+    return _Dual(np.zeros(len(rows.weights), dtype), np.zeros(len(cols.weights), dtype), 0.0, 0.0)
+
+
+def _certified_dual(rows: Cloud, cols: Cloud, lower: Lower, precision: Precision) -> _Dual:
+    if lower.value <= 0:
+        return _zero_dual(rows, cols, precision.dtype)
+    f, g = _on_all_points(rows, cols, lower, precision)
+    f, g = precision.narrowed(f).take(rows.place), precision.narrowed(g).take(cols.place)
+    a, b = rows.weights, cols.weights
+    terms = np.concatenate([a[a > 0] * f[a > 0], b[b > 0] * g[b > 0]])
+    size = float(np.abs(terms).sum())
+    value = float(terms.sum()) - precision.allowance(size)
+    return _Dual(f, g, value, size) if value > 0 else _zero_dual(rows, cols, precision.dtype)
+
+
+def _on_all_points(
+    rows: Cloud, cols: Cloud, lower: Lower, precision: Precision
+) -> tuple[Floats, Floats]:
+    """The points that the solver did not see get c-transforms, against all that came before.
+
+    Those without weight come last, so that they change no potential that counts.
+    """
+    metric, f, g = precision.metric, lower.rows, lower.cols
+    x, y = rows.heavy, cols.heavy
+    for more_x, more_y in ((rows.light, cols.light), _empty_within_range(rows, cols, precision)):
+        if len(more_x):
+            f, x = f.joined(search.c_transform(Level(metric, more_x, y), g)), x.joined(more_x)
+        if len(more_y):
+            g, y = g.joined(search.c_transform(Level(metric, more_y, x), f)), y.joined(more_y)
+    return f.values, g.values
+
+
+def _empty_within_range(rows: Cloud, cols: Cloud, precision: Precision) -> tuple[Measure, Measure]:
+    """The points without weight, clipped to a box in which their potentials fit the dtype.
+
+    The box holds all other points, so no cost rises, and feasible potentials stay so.
+    """
+    weighted = np.hstack([rows.weighted.points, cols.weighted.points])
+    # The box's diagonal grows by under 4 margins, and a search's largest term has twice that.
+    longest = float(np.finfo(precision.dtype).max) ** (1 / precision.metric.p)
+    wraps = precision.metric.periods(len(weighted)) < np.inf
+    margin = np.where(wraps, np.inf, min(longest, _FARTHEST) / 16)
+    low, high = weighted.min(1, keepdims=True) - margin, weighted.max(1, keepdims=True) + margin
+    x, y = (Measure(side.empty.points.clip(low, high), side.empty.weights) for side in (rows, cols))
+    return x, y

@@ -1,124 +1,93 @@
-"""One level's problem: solving it on a few pairs, and bounding it on all."""
+"""One level's entropic problem, solved on a list of its pairs."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxot._multiscale import pairing, search
-from jaxot._multiscale.entropic import Entropic, dot
-from jaxot._multiscale.pairing import Entries
-from jaxot._multiscale.search import Level, Potential, least_by
+from jaxot._multiscale import newton, pairing
+from jaxot._multiscale.arrays import Floats, Indices, dot, least_by, sum_by
+from jaxot._multiscale.entropic import Entropic, Scaled
+from jaxot._multiscale.hierarchy import Hierarchy
+from jaxot._multiscale.pairing import Entries, Pairs
+from jaxot._multiscale.scaling import FINEST_TOL
 
-REACH = math.log(1e3)  # list the pairs within this many reg of their row's best
+FINEST_NEWTON_TOL = 1e-15  # float64 resolves no smaller marginal error
+# The most iterations before a search renews the list of pairs, which goes stale as they run.
+_SINKHORN_ROUND, _NEWTON_ROUND = 160, 20
+_FIRST_DAMPING = 0.03  # light, since the steps start near a solution; it adapts from there
+
+
+class Method(NamedTuple):
+    """Sinkhorn in float32 on the device, or Newton in float64, and what each has adapted so far."""
+
+    is_newton: bool = False
+    omega: float = 1.0  # Sinkhorn's over-relaxation
+    damping: float = _FIRST_DAMPING  # Newton's
+
+    @property
+    def finest_tol(self) -> float:
+        return FINEST_NEWTON_TOL if self.is_newton else FINEST_TOL
+
+    def run(
+        self, problem: Entropic, cells: Hierarchy, tol: float, max_iter: int
+    ) -> tuple[Scaled, "Method"]:
+        points, side = cells.cols.pooled.points, cells.cols.side
+        if self.is_newton:
+            most = min(_NEWTON_ROUND, max_iter)
+            scaled, damping = newton.newton(problem, len(points), tol, most, self.damping)
+            return scaled, self._replace(damping=damping)
+        most = min(_SINKHORN_ROUND, max_iter)
+        scaled, omega = newton.sinkhorn(problem, points, side, tol, most, self.omega)
+        return scaled, self._replace(omega=omega)
+
+
+class Start(NamedTuple):
+    """Where a solve begins."""
+
+    g: Floats
+    pairs: list[Pairs]  # lists that may overlap, and that leave out no row and no column
 
 
 class Solved(NamedTuple):
     """The entropic plan `a[i] * b[j] * exp((f[i] + g[j] - C[i, j]) / reg)` on some pairs."""
 
     plan: Entries  # shrunk to lie under the marginals
-    costs: np.ndarray
-    f: np.ndarray
-    g: np.ndarray
+    costs: Floats  # of those pairs
+    f: Floats
+    g: Floats
     reg: float
-    error: float
+    error: float  # of the marginals, before the shrinking
     n_iter: int
 
 
-class Upper(NamedTuple):
-    value: float
-    plan: Entries
-
-
-class Lower(NamedTuple):
-    value: float
-    rows: Potential
-    cols: Potential
-
-
-class Verdict(NamedTuple):
-    """A level's bracket, who owns its gap, and the pairs to go on with."""
-
-    upper: Upper
-    lower: Lower
-    blur: float  # the part of the gap that only a lower reg removes
-    rounding: float  # and the part that a lower tolerance does
-    support: Entries  # nearly a feasible plan
-    near: list[Any]  # lists of pairs
-    crowded: bool  # whether the search had more pairs than its budget
-
-
-def _soft_max(groups: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    top = -least_by(groups, -values, np.full(size, np.inf))
-    return top + np.log(np.bincount(groups, np.exp(values - top.take(groups)), size))
-
-
 def solve(
-    level: Level, pairs: Any, g: np.ndarray, reg: float, method: Callable[..., Any]
-) -> Solved:
-    """Run a `method` from `g`, on some lists of pairs that leave out no row and no column."""
+    cells: Hierarchy, start: Start, reg: float, method: Method, tol: float, max_iter: int
+) -> tuple[Solved, Method]:
+    """Iterate towards a marginal error of `tol`. Also returns the method to go on with."""
+    level = cells.level
     a, b = level.rows.weights, level.cols.weights
-    bits = len(b).bit_length()
-    keys = np.concatenate([(i << bits) + j for i, j, *_ in pairs])
-    keys.sort()
-    keys = keys[np.diff(keys, prepend=-1) > 0]
-    i, j = keys >> bits, keys & (2**bits - 1)
+    i, j = pairing.union(start.pairs, len(b))
     costs = level.costs(i, j)
-    logs = (g.take(j) - costs) / reg
-    logs -= (rows := _soft_max(i, logs + np.log(b).take(j), len(a))).take(i)
-    logs -= (cols := _soft_max(j, logs + np.log(a).take(i), len(b))).take(j)
-    df, dg, mass, error, n_iter = method(Entropic(i, j, logs, a, b))
-    f, g = reg * (df - rows), g + reg * (dg - cols)
-    return Solved(Entries(i, j, mass), costs, f + dot(b, g), g - dot(b, g), reg, error, n_iter)
+    # One iteration in logarithms, so that the method starts from a kernel that float32 holds.
+    logs = (start.g.take(j) - costs) / reg
+    rows = _log_sum_exp(i, logs + np.log(b).take(j), len(a))
+    logs -= rows.take(i)
+    cols = _log_sum_exp(j, logs + np.log(a).take(i), len(b))
+    logs -= cols.take(j)
+
+    scaled, method = method.run(Entropic(i, j, logs, a, b), cells, tol, max_iter)
+    f, g = reg * (scaled.f - rows), start.g + reg * (scaled.g - cols)
+    plan, mean = Entries(i, j, scaled.mass), dot(b, g)
+    return Solved(plan, costs, f + mean, g - mean, reg, scaled.error, scaled.n_iter), method
 
 
-def sharpened(g: np.ndarray, reg: float, weights: np.ndarray) -> np.ndarray:
+def _log_sum_exp(groups: Indices, values: Floats, size: int) -> Floats:
+    top = -least_by(groups, -values, size)
+    logs: Floats = np.log(sum_by(groups, np.exp(values - top.take(groups)), size))
+    return top + logs
+
+
+def debiased(g: Floats, reg: float, weights: Floats) -> Floats:
     """An entropic potential less its bias, which to first order is `-reg / 2 * log(density)`."""
-    return g + reg / 2 * np.log(weights)
-
-
-def lower_bound(level: Level, cols: Potential, partners: np.ndarray, reach: float) -> Any:
-    """Feasible potentials near `cols`; the pairs within `reach` of tight; and if any are lost."""
-    a, b, rows = level.rows.weights, level.cols.weights, search.towards(level, cols, partners)
-    i, j, reduced, limit = search.below(level, rows, cols, reach)
-    # A broken constraint is mended from the side where that costs less.
-    broken = np.flatnonzero(reduced < 0)
-    p, q = i.take(broken), j.take(broken)
-    broken = broken[b.take(q) / np.bincount(q).take(q) < a.take(p) / np.bincount(p).take(p)]
-    dg = least_by(j.take(broken), reduced.take(broken), np.zeros(len(b)))
-    # The two changes add up to at most `limit`, which covers every pair that is not listed.
-    df = least_by(i, reduced - dg.take(j), np.full(len(a), min(limit, limit / 2), float))
-    reduced -= df.take(i)
-    dg = least_by(j, reduced, np.full(len(b), limit - df.max()))
-    close = np.flatnonzero(reduced - dg.take(j) < reach)
-    rows, cols = rows.changed(df), cols.changed(dg)
-    lower = Lower(dot(a, rows.values) + dot(b, cols.values), rows, cols)
-    return lower, (i.take(close), j.take(close)), limit < 0.99 * reach
-
-
-def judged(level: Level, solved: Solved, reach: float) -> Verdict:
-    """`reach` is in units of reg."""
-    (i, j, mass), (metric, rows, cols) = solved.plan, level
-    g = sharpened(solved.g, solved.reg, cols.weights)
-    reduced = solved.costs - g.take(j)
-    f, homes = search.best_by(i, reduced, j, np.full(len(rows), np.inf))
-    reduced -= f.take(i)
-    rise, sources = search.best_by(j, reduced, i, np.full(len(cols), np.inf))
-    slopes = metric.slopes(metric.gaps(cols.points, rows.points.take(sources, 1)))
-    lower, near, crowded = lower_bound(
-        level, Potential(g + rise, slopes), homes, reach * solved.reg
-    )
-
-    added = pairing.completion(solved.plan, rows.weights, cols.weights, homes, cols.tree.order)
-    prices = level.costs(added.i, added.j)
-    upper = dot(mass, solved.costs) + dot(added.mass, prices), pairing.joined(solved.plan, added)
-    rounding = dot(
-        added.mass, prices - lower.rows.values.take(added.i) - lower.cols.values.take(added.j)
-    )
-    blur = dot(mass, reduced - rise.take(j))
-    keep = mass > math.exp(-4 / 3 * reach) * np.minimum(rows.weights.take(i), cols.weights.take(j))
-    # Rounding hides the lightest points from a plan, so each also keeps its best pair.
-    best = (np.arange(len(rows)), homes), (sources, np.arange(len(cols)))
-    support = pairing.joined(solved.plan.taken(np.flatnonzero(keep)), added)
-    return Verdict(Upper(*upper), lower, blur, rounding, support, [near, *best], crowded)
+    logs: Floats = np.log(weights)
+    return g + reg / 2 * logs

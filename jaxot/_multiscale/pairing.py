@@ -3,93 +3,140 @@
 Both pair up two lists of masses within groups, which adds at most one entry for each mass.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxot._multiscale.arrays import Floats, Indices, sum_by
+
+
+class Pairs(NamedTuple):
+    """Row `i[k]` with column `j[k]`."""
+
+    i: Indices
+    j: Indices
+
 
 class Entries(NamedTuple):
-    i: np.ndarray
-    j: np.ndarray
-    mass: np.ndarray
+    """A sparse plan. A pair may be listed more than once."""
+
+    i: Indices
+    j: Indices
+    mass: Floats
 
     @property
     def T(self) -> "Entries":
         return Entries(self.j, self.i, self.mass)
 
-    def taken(self, index: np.ndarray) -> "Entries":
-        return Entries(*(x.take(index) for x in self))
+    @property
+    def pairs(self) -> Pairs:
+        return Pairs(self.i, self.j)
+
+    def taken(self, index: Indices) -> "Entries":
+        return Entries(self.i.take(index), self.j.take(index), self.mass.take(index))
+
+
+class Parents(NamedTuple):
+    """The cell that each row lies in, and each column."""
+
+    rows: Indices
+    cols: Indices
 
 
 def joined(*parts: Entries) -> Entries:
     return Entries(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _north_west(groups: tuple[Any, Any], masses: tuple[Any, Any]) -> tuple[Entries, Any]:
-    """Match as much as each group allows, in order. The groups are sorted.
+def union(lists: Sequence[Pairs], n_cols: int) -> Pairs:
+    """Each pair once, sorted by row."""
+    bits = n_cols.bit_length()
+    keys = np.concatenate([(pairs.i << bits) + pairs.j for pairs in lists])
+    keys.sort()
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    return Pairs(keys >> bits, keys & (2**bits - 1))
 
-    Returns the entries, and what is left of each mass.
-    """
-    count = max(group[-1] for group in groups) + 1
-    totals = [np.bincount(*side, count) for side in zip(groups, masses, strict=True)]
-    moved = np.minimum(*totals)
-    # Every mass gives the same share, so both sides' running sums meet at each group's end.
-    given = [
-        mass * (moved / np.where(total > 0, total, 1)).take(group)
-        for group, mass, total in zip(groups, masses, totals, strict=True)
-    ]
-    limits, ends = np.concatenate([[0], np.cumsum(moved)]), []
-    for group, mass in zip(groups, given, strict=True):
+
+class _Masses(NamedTuple):
+    """Masses in the order of their groups. Each belongs to the row or column in `owner`."""
+
+    owner: Indices
+    group: Indices
+    mass: Floats
+
+    def positive(self) -> "_Masses":
+        keep = np.flatnonzero(self.mass > 0)
+        return _Masses(self.owner.take(keep), self.group.take(keep), self.mass.take(keep))
+
+    def coarser(self, bits: int) -> "_Masses":
+        """With runs of `2 ** bits` groups as one."""
+        return self._replace(group=self.group >> bits)
+
+
+def _north_west(rows: _Masses, cols: _Masses) -> tuple[Entries, Floats, Floats]:
+    """The north-west corner rule in each group: the plan, and what is left on each side."""
+    count = max(rows.group[-1], cols.group[-1]) + 1
+    row_totals, col_totals = (sum_by(side.group, side.mass, count) for side in (rows, cols))
+    moved = np.minimum(row_totals, col_totals)
+    limits = np.concatenate([[0], np.cumsum(moved)])
+
+    def laid_end_to_end(side: _Masses, totals: Floats) -> tuple[Floats, Floats]:
+        # Every mass gives the same share, so both sides' running sums meet at each group's end.
+        group = side.group
+        given = side.mass * (moved / np.where(totals > 0, totals, 1)).take(group)
         last = np.flatnonzero(np.diff(group, append=count))
-        end = np.cumsum(mass)
-        end += (limits.take(group[last] + 1) - end[last]).repeat(np.diff(last, prepend=-1))
-        ends.append(np.clip(end, limits.take(group), limits.take(group + 1)))
-        ends[-1][last] = limits.take(group[last] + 1)
-    both = np.concatenate(ends)
+        ends, group_ends = np.cumsum(given), limits.take(group[last] + 1)
+        ends += (group_ends - ends[last]).repeat(np.diff(last, prepend=-1))
+        ends = np.clip(ends, limits.take(group), limits.take(group + 1))
+        ends[last] = group_ends
+        return ends, side.mass - given
+
+    row_ends, rows_left = laid_end_to_end(rows, row_totals)
+    col_ends, cols_left = laid_end_to_end(cols, col_totals)
+    both = np.concatenate([row_ends, col_ends])
     order = both.argsort(kind="stable")  # which merges two sorted runs
-    pieces, first = np.diff(both.take(order), prepend=0), order < len(ends[0])
+    pieces, ends_a_row = np.diff(both.take(order), prepend=0), order < len(row_ends)
     used = np.flatnonzero(pieces > 0)
-    i: np.ndarray = (np.cumsum(first) - first).take(used)
-    left = [mass - part for mass, part in zip(masses, given, strict=True)]
-    return Entries(i, used - i, pieces.take(used)), left
+    i: Indices = (np.cumsum(ends_a_row) - ends_a_row).take(used)
+    plan = Entries(rows.owner.take(i), cols.owner.take(used - i), pieces.take(used))
+    return plan, rows_left, cols_left
 
 
-def completion(plan: Entries, a: Any, b: Any, homes: np.ndarray, order: np.ndarray) -> Entries:
+def completion(plan: Entries, a: Floats, b: Floats, best_cols: Indices, order: Indices) -> Entries:
     """What a plan that lies under its marginals lacks, in pairs that are nearly its own.
 
     The paper adds this as one rank-one term, which would move the mass across the whole domain.
-    Here a row's leftover waits at its column in `homes`, and meets the columns' leftovers in ever
-    longer runs of `order`.
+    Here a row's leftover waits at its column in `best_cols`, and meets the columns' leftovers in
+    ever longer runs of `order`.
     """
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
-    points: Any = rank.take(homes).argsort(), order
-    places: Any = rank.take(homes.take(points[0])), np.arange(len(order))
-    left = [
-        (weights - np.bincount(index, plan.mass, len(weights))).take(own)
-        for weights, index, own in zip((a, b), plan[:2], points, strict=True)
-    ]
-    added = [plan.taken(np.zeros(0, int))]
-    for bits in range(1, len(order).bit_length() + 2, 2):
-        waiting = [np.flatnonzero(mass > 0) for mass in left]
-        if not all(map(len, waiting)):
+    places = rank.take(best_cols)
+    by_place = places.argsort()
+    rows_left = a - sum_by(plan.i, plan.mass, len(a))
+    cols_left = b - sum_by(plan.j, plan.mass, len(b))
+    rows = _Masses(by_place, places.take(by_place), rows_left.take(by_place))
+    cols = _Masses(order, np.arange(len(order)), cols_left.take(order))
+    added = [plan.taken(np.zeros(0, np.intp))]
+    for bits in range(1, len(order).bit_length() + 2, 2):  # runs of 2, 8, 32, ... columns
+        rows, cols = rows.positive(), cols.positive()
+        if not (len(rows.mass) and len(cols.mass)):
             break
-        points, places, left = (
-            [x.take(own) for x, own in zip(both, waiting, strict=True)]
-            for both in (points, places, left)
-        )
-        pairs, left = _north_west((places[0] >> bits, places[1] >> bits), (left[0], left[1]))
-        added.append(Entries(points[0].take(pairs.i), points[1].take(pairs.j), pairs.mass))
+        matched, rows_left, cols_left = _north_west(rows.coarser(bits), cols.coarser(bits))
+        rows, cols = rows._replace(mass=rows_left), cols._replace(mass=cols_left)
+        added.append(matched)
     return joined(*added)
 
 
-def shared_out(plan: Entries, parents: Any, weights: Any) -> Entries:
-    """A plan between cells, as one between their parts. Each side's part k lies in `parent[k]`."""
-    return split_rows(split_rows(plan, parents[0], weights[0]).T, parents[1], weights[1]).T
+def shared_out(plan: Entries, parents: Parents, a: Floats, b: Floats) -> Entries:
+    """A plan between cells, as one between their parts, which have the weights `a` and `b`."""
+    return split_rows(split_rows(plan, parents.rows, a).T, parents.cols, b).T
 
 
-def split_rows(plan: Entries, parent: np.ndarray, weights: np.ndarray) -> Entries:
+def split_rows(plan: Entries, parent: Indices, weights: Floats) -> Entries:
+    """A plan from cells, as one from their parts. Part k lies in the cell `parent[k]`."""
     plan = plan.taken((plan.i * (plan.j.max() + 1) + plan.j).argsort())
     parts = parent.argsort(kind="stable")
-    pairs, _ = _north_west((parent.take(parts), plan.i), (weights.take(parts), plan.mass))
-    return Entries(parts.take(pairs.i), plan.j.take(pairs.j), pairs.mass)
+    supply = _Masses(parts, parent.take(parts), weights.take(parts))
+    split, _, _ = _north_west(supply, _Masses(owner=plan.j, group=plan.i, mass=plan.mass))
+    return split

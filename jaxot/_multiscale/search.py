@@ -5,15 +5,19 @@ lies below a tilted plane, so a pair of nodes has a lower bound that is loose on
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxot._multiscale.arrays import EPS, Floats, Indices, best_by, squared_norms
 from jaxot._multiscale.cells import Measure
-from jaxot._multiscale.metric import EPS, Metric
+from jaxot._multiscale.metric import Metric
 
-_BLOCK = 2**15  # pairs to test at once
+# A search's budget, which keeps memory linear. Small problems can list all their pairs.
 PAIRS_PER_POINT, SPARE_PAIRS = 32, 2**18
+_BLOCK = 2**15  # pairs to test at once, so that they stay in the cache
+_TESTS_PER_PAIR = 16  # more tests than this for each pair of the budget mean that many pairs tie
+_ROUNDINGS = 64  # more than go into a bound for two nodes, unless a large p multiplies them
 
 
 class Level(NamedTuple):
@@ -24,83 +28,111 @@ class Level(NamedTuple):
     cols: Measure
 
     @property
+    def T(self) -> "Level":
+        return Level(self.metric, self.cols, self.rows)
+
+    @property
     def budget(self) -> int:
         """The most pairs that a search may list."""
         return PAIRS_PER_POINT * (len(self.rows) + len(self.cols)) + SPARE_PAIRS
 
-    def costs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    def costs(self, i: Indices, j: Indices) -> Floats:
         return self.metric.costs(self.rows.points, i, self.cols.points, j)
+
+    def capacities(self, i: Indices, j: Indices) -> Floats:
+        """The most mass that a plan can put on each of these pairs."""
+        return np.minimum(self.rows.weights.take(i), self.cols.weights.take(j))
 
 
 class Potential(NamedTuple):
-    values: np.ndarray
-    slopes: np.ndarray  # a guess at the gradient; a poor one only costs time
+    values: Floats
+    slopes: Floats  # a guess at the gradient; a poor one only costs time
 
-    def changed(self, change: np.ndarray) -> "Potential":
+    def changed(self, change: Floats) -> "Potential":
         """With a step down that outweighs this side's part in the rounding of a reduced cost."""
         rounding = 4 * EPS * (np.abs(self.values) + np.abs(change))
         return self._replace(values=self.values + change - rounding)
+
+    def joined(self, other: "Potential") -> "Potential":
+        return Potential(
+            np.append(self.values, other.values), np.hstack([self.slopes, other.slopes])
+        )
 
 
 class Found(NamedTuple):
     """No pair but these has a reduced cost below `limit`."""
 
-    i: np.ndarray
-    j: np.ndarray
-    reduced: np.ndarray
+    i: Indices
+    j: Indices
+    reduced: Floats
     limit: float
 
     def trimmed(self, most: int, margin: float) -> "Found":
+        """At most this many pairs, under a limit that is `margin` lower than that needs."""
         limit = np.partition(self.reduced, most)[most] - margin
         keep = np.flatnonzero(self.reduced < limit)
         return Found(self.i[keep], self.j[keep], self.reduced[keep], limit)
 
 
+def _gathered(parts: list[Found], limit: float) -> Found:
+    i, j = np.concatenate([x.i for x in parts]), np.concatenate([x.j for x in parts])
+    return Found(i, j, np.concatenate([x.reduced for x in parts]), limit)
+
+
 def below(level: Level, rows: Potential, cols: Potential, limit: float) -> Found:
     """The pairs below `limit`. If they are too many for O(n + m) memory, the limit is lowered."""
-    metric, trees = level.metric, (level.rows.tree, level.cols.tree)
-    tiers = [t.summaries(*x, int(metric.p == 2)) for t, x in zip(trees, (rows, cols), strict=True)]
-    (here, reach), (there, other_reach) = (tree.boxes[0] for tree in trees)
-    widest = metric.price(np.sum((np.abs(here - there) + 2 * reach + 2 * other_reach) ** 2))
-    margin = 64 * EPS * (widest + sum(np.abs(side.values).max() for side in (rows, cols)))
-    steps = list(_steps(*tiers))
-    lists: Any = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    count = tested = 0
-
-    def gathered() -> Found:
-        i, j, reduced = map(np.concatenate, zip(*lists, strict=True))
-        return Found(i, j, reduced, limit)
+    metric, row_tree, col_tree = level.metric, level.rows.tree, level.cols.tree
+    row_tiers = row_tree.summaries(rows.values, rows.slopes, quadratic=metric.p == 2)
+    col_tiers = col_tree.summaries(cols.values, cols.slopes, quadratic=metric.p == 2)
+    steps, margin = list(_steps(row_tiers, col_tiers)), _rounding_margin(level, rows, cols)
+    found = [Found(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0), limit)]
+    listed = tested = 0
 
     # Depth first and in blocks, so that no tier's surviving pairs are all held at once.
-    root = np.zeros(1, int)
-    waiting = [(0, root, root, shift) for shift in metric.shifts(len(here))[::-1]]
+    root = np.zeros(1, np.intp)
+    waiting = [(0, root, root, shift) for shift in metric.shifts(len(level.rows.points))[::-1]]
     while waiting:
         depth, i, j, shift = waiting.pop()
         x, y = steps[depth]
-        last, most = depth == len(steps) - 1, _BLOCK // (x.shape[1] * y.shape[1])
+        at_points, most = depth == len(steps) - 1, _BLOCK // (x.shape[1] * y.shape[1])
         if len(i) > most:
             waiting.append((depth, i[most:], j[most:], shift))
             i, j = i[:most], j[:most]
-        test = _reduced if last else _least_reduced
+
+        # Test each child of node i against each child of node j.
+        test = _reduced if at_points else _least_reduced
         values = test(metric, x.take(i, 2)[:, :, None], y.take(j, 2)[:, None], shift).ravel()
-        kept = np.flatnonzero(values < (limit if last else limit + margin))
-        if tested <= 16 * level.budget < (tested := tested + len(values)):
+        kept = np.flatnonzero(values < (limit if at_points else limit + margin))
+        if tested <= _TESTS_PER_PAIR * level.budget < tested + len(values):
             limit -= 2 * margin  # so that nodes of pairs that tie with it can be dropped
+        tested += len(values)
         children, pair = np.divmod(kept.astype(np.uint32), np.uint32(len(i)))
-        u, v = np.divmod(children, np.uint32(y.shape[1]))
-        i, j = i.take(pair) * x.shape[1] + u, j.take(pair) * y.shape[1] + v
-        if last:
-            lists.append((trees[0].items.take(i), trees[1].items.take(j), values.take(kept)))
-            if (count := count + len(kept)) > level.budget:
+        row_child, col_child = np.divmod(children, np.uint32(y.shape[1]))
+        i, j = i.take(pair) * x.shape[1] + row_child, j.take(pair) * y.shape[1] + col_child
+
+        if at_points:
+            i, j = row_tree.items.take(i), col_tree.items.take(j)
+            found.append(Found(i, j, values.take(kept), limit))
+            listed += len(kept)
+            if listed > level.budget:
                 # Going past the margin lets whole nodes of tied pairs be dropped.
-                *fewer, limit = gathered().trimmed(level.budget // 2, 2 * margin)
-                lists, count = [tuple(fewer)], len(fewer[0])
+                fewer = _gathered(found, limit).trimmed(level.budget // 2, 2 * margin)
+                found, listed, limit = [fewer], len(fewer.i), fewer.limit
         elif len(kept):
             waiting.append((depth + 1, i, j, shift))
-    return gathered()
+    return _gathered(found, limit)
 
 
-def _steps(rows: list[np.ndarray], cols: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
+def _rounding_margin(level: Level, rows: Potential, cols: Potential) -> float:
+    """How much too high rounding can make the bound for a pair of nodes."""
+    x, y = level.rows.tree.boxes[0], level.cols.tree.boxes[0]
+    widest = np.abs(x.centre - y.centre) + 2 * x.radius + 2 * y.radius
+    potentials = np.abs(rows.values).max() + np.abs(cols.values).max()
+    largest_term = level.metric.power(squared_norms(widest))[0] + potentials
+    return float(max(_ROUNDINGS, 8 * level.metric.p) * EPS * largest_term)
+
+
+def _steps(rows: list[Floats], cols: list[Floats]) -> Iterator[list[Floats]]:
     """For each step down, both sides' tiers as (field, child, parent). The leaves end together."""
     count, parents = max(len(rows), len(cols)), [1, 1]
     for left in range(count - 1, 0, -1):
@@ -112,78 +144,91 @@ def _steps(rows: list[np.ndarray], cols: list[np.ndarray]) -> Iterator[list[np.n
         parents = [tier.shape[1] for tier in tiers]
 
 
-def _gaps(x: np.ndarray, y: np.ndarray, shift: np.ndarray) -> list[np.ndarray]:
-    return [x[1 + k] - (y[1 + k] + s if s else y[1 + k]) for k, s in enumerate(shift)]
+class _Nodes(NamedTuple):
+    """The rows of `Tree.summaries`, which are stacked so that one gather fetches them all.
+
+    A point is a node whose height is its potential, and which has no radius or tilt.
+    """
+
+    height: Floats
+    centre: Floats
+    radius: Floats
+    tilt: Floats
+
+    @classmethod
+    def of(cls, stacked: Floats, d: int) -> "_Nodes":
+        centre, radius, tilt = (stacked[1 + k * d : 1 + (k + 1) * d] for k in range(3))
+        return cls(stacked[0], centre, radius, tilt)
 
 
-def _reduced(metric: Metric, x: np.ndarray, y: np.ndarray, shift: np.ndarray) -> np.ndarray:
+def _gaps(x: _Nodes, y: _Nodes, shift: Floats) -> list[Floats]:
+    return [x.centre[k] - (y.centre[k] + s if s else y.centre[k]) for k, s in enumerate(shift)]
+
+
+def _reduced(metric: Metric, rows: Floats, cols: Floats, shift: Floats) -> Floats:
+    """`C - f - g` between points."""
+    x, y = _Nodes.of(rows, len(shift)), _Nodes.of(cols, len(shift))
     squares, *others = (np.square(gap, out=gap) for gap in _gaps(x, y, shift))
     for other in others:
         squares += other
-    values = metric.price(squares)
-    values -= x[0]
-    values -= y[0]
+    values = metric.power(squares)
+    values -= x.height
+    values -= y.height
     return values
 
 
-def _least_reduced(metric: Metric, x: np.ndarray, y: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    d, gaps = len(shift), _gaps(x, y, shift)
-    squares: Any = sum(gap * gap for gap in gaps)
-    steepness, bound = metric.steepness(squares), metric.price(squares) - x[0]
-    bound -= y[0]
+def _least_reduced(metric: Metric, rows: Floats, cols: Floats, shift: Floats) -> Floats:
+    """A bound below `C - f - g` between nodes, from the cost and its slope between their centres.
+
+    It is `cost - heights - |slope - x.tilt| @ x.radius - |slope + y.tilt| @ y.radius`.
+    """
+    x, y = _Nodes.of(rows, len(shift)), _Nodes.of(cols, len(shift))
+    gaps = _gaps(x, y, shift)
+    squares = gaps[0] * gaps[0]
+    for gap in gaps[1:]:
+        squares += gap * gap
+    steepness, bound = metric.steepness(squares), metric.power(squares) - x.height
+    bound -= y.height
     for k, slope in enumerate(gaps):
-        (radius_x, tilt_x), (radius_y, tilt_y) = (z[1 + d + k :: d] for z in (x, y))
         slope *= steepness
-        loose = np.abs(slope - tilt_x)
+        loose = np.abs(slope - x.tilt[k])
         if metric.p == 2:  # the expansion is exact, and this is its mixed term
-            loose += 2 * radius_y
-        loose *= radius_x
+            loose += 2 * y.radius[k]
+        loose *= x.radius[k]
         bound -= loose
-        slope += tilt_y
-        bound -= np.abs(slope, out=slope) * radius_y
+        slope += y.tilt[k]
+        bound -= np.abs(slope, out=slope) * y.radius[k]
     return bound
 
 
-def least_by(groups: np.ndarray, values: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """`start`, lowered to the least value in each group."""
-    least = start.copy()
-    np.minimum.at(least, groups, values)
-    return least
-
-
-def best_by(groups: Any, values: Any, partners: Any, start: Any, known: Any = 0) -> Any:
-    """`least_by`, and the partner that has it, or the `known` one if none beats the start."""
-    least, best = least_by(groups, values, start), np.zeros(len(start), int) + known
-    winners = np.flatnonzero(values == least.take(groups))
-    best[groups.take(winners)] = partners.take(winners)
-    return least, best
-
-
-def towards(level: Level, cols: Potential, partners: np.ndarray) -> Potential:
-    """The rows' potential, if these `partners` were their best."""
+def tight_with(level: Level, g: Floats, partners: Indices) -> Potential:
+    """The rows' potential `C[i, j] - g[j]`, where j is the partner of row i."""
     metric = level.metric
     gaps = metric.gaps(level.rows.points, level.cols.points.take(partners, 1))
-    values = metric.price((gaps * gaps).sum(0)) - cols.values.take(partners)
-    return Potential(values, metric.slopes(gaps))
+    return Potential(metric.power(squared_norms(gaps)) - g.take(partners), metric.slopes(gaps))
 
 
-def _nearest(level: Level, cols: Potential) -> tuple[np.ndarray, np.ndarray]:
-    rows = towards(level, cols, partners := guess(level, cols))
-    i, j, reduced, limit = below(level, rows, cols, 0)
-    drop, partners = best_by(i, reduced, j, np.full(len(partners), limit, float), partners)
-    return rows.changed(drop).values, partners
+def _nearest(level: Level, cols: Potential) -> tuple[Floats, Indices]:
+    """The c-transform's values, and the columns that attain them."""
+    guessed = guess_partners(level, cols)
+    rows = tight_with(level, cols.values, guessed)
+    found = below(level, rows, cols, 0)
+    best = best_by(found.i, found.reduced, found.j, len(level.rows))
+    partners = np.where(best.values <= found.limit, best.partners, guessed)
+    return rows.changed(np.minimum(best.values, found.limit)).values, partners
 
 
 def c_transform(level: Level, cols: Potential) -> Potential:
     """`min_j C[i, j] - g[j]`, or less if the budget runs out."""
     values, partners = _nearest(level, cols)
-    return towards(level, cols, partners)._replace(values=values)
+    return tight_with(level, cols.values, partners)._replace(values=values)
 
 
-def guess(level: Level, cols: Potential) -> np.ndarray:
+def guess_partners(level: Level, cols: Potential) -> Indices:
     """For each row, the best partner of its leaf's centre."""
-    tree, partners = level.rows.tree, np.zeros(len(level.rows), int)
-    if (leaves := (centres := tree.boxes[-1][0]).shape[1]) > 1:
-        found = _nearest(level._replace(rows=Measure(centres, np.ones(leaves))), cols)[1]
+    tree, partners = level.rows.tree, np.zeros(len(level.rows), np.intp)
+    centres = tree.boxes[-1].centre
+    if (leaves := centres.shape[1]) > 1:
+        _, found = _nearest(level._replace(rows=Measure(centres, np.ones(leaves))), cols)
         partners[tree.items] = found.repeat(len(tree.items) // leaves)
     return partners

@@ -6,71 +6,91 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-_LEAF = 8
+from jaxot._multiscale.arrays import Flags, Floats, Indices
+
+_LEAF = 8  # the most points in a leaf, all of whose pairs with another leaf are tested
+_MEDIAN_SAMPLE = 100  # points that are enough to find the bulk of a cloud
+_JITTER = 1e-9  # of a point's distance from the bulk: far above rounding, far below any spacing
+_SHORT_AXIS = 16  # NumPy reduces a last axis of this length or less slowly
+
+
+class Boxes(NamedTuple):
+    """The bounding boxes of one tier's nodes, as (d, nodes) arrays."""
+
+    centre: Floats
+    radius: Floats
 
 
 class Tree(NamedTuple):
     """Node k of a tier with c nodes holds the k-th of c equal runs of `items`."""
 
-    items: np.ndarray  # some points are repeated, to fill the leaves
-    real: np.ndarray  # false for the repeats
-    points: np.ndarray
-    boxes: list[tuple[np.ndarray, np.ndarray]]  # centres and radii, from the root's tier down
+    items: Indices  # some points are repeated, to fill the leaves
+    real: Flags  # false for the repeats
+    points: Floats  # in the order of `items`
+    boxes: list[Boxes]  # from the root's tier down
 
     @classmethod
-    def of(cls, points: np.ndarray) -> "Tree":
+    def of(cls, points: Floats) -> "Tree":
         n = points.shape[1]
         depth = max(0, math.ceil(math.log2(n / _LEAF)))
         width = -(-n // 2**depth)
         index = np.arange(width << depth) * n // (width << depth)
-        # Any order is right. Ties would move the medians, and so make the boxes large.
-        nudged = points.take(index, 1)
-        nudged -= np.median(nudged[:, :: 1 + n // 100], 1, keepdims=True)
-        size = np.abs(nudged).sum(0) + np.median(np.abs(nudged[:, :: 1 + n // 100])) + 1e-100
-        nudged += 1e-9 * size * np.random.default_rng(0).random(nudged.shape)
-        order = KDTree(nudged.T, width, compact_nodes=False).indices
+        untied = _without_ties(points.take(index, 1), stride=1 + n // _MEDIAN_SAMPLE)
+        order = KDTree(untied.T, width, compact_nodes=False).indices
         real = np.diff(index, prepend=-1) > 0
         index, real, points = index[order], real[order], points.take(index[order], 1)
         low, high, boxes = points, points, []
         for tier in [*range(depth, 0, -2), 0]:  # the search goes down two halvings at a time
-            low, high = fold(np.minimum, low, 2**tier), fold(np.maximum, high, 2**tier)
+            low = _reduce_runs(np.minimum, low, 2**tier)
+            high = _reduce_runs(np.maximum, high, 2**tier)
             centre = (low + high) / 2
-            boxes.append((centre, np.maximum(high - centre, centre - low)))
+            boxes.append(Boxes(centre, np.maximum(high - centre, centre - low)))
         return cls(index, real, points, boxes[::-1])
 
     @property
-    def order(self) -> np.ndarray:
+    def order(self) -> Indices:
         """The points, each once, so that any aligned run of them lies close together."""
         return self.items[self.real]
 
-    def summaries(self, potential: np.ndarray, slopes: np.ndarray, bend: int) -> list[np.ndarray]:
-        """For each tier, rows of `height, centre, radius, tilt`; and last, the points' own.
+    def summaries(self, potential: Floats, slopes: Floats, quadratic: bool) -> list[Floats]:
+        """For each tier, stacked rows of `height, centre, radius, tilt`; last, the points' own.
 
-        In a node, `potential <= height + tilt @ offset + bend * offset @ offset`, where the offset
-        is from its centre, and the tilt comes from the `slopes`.
+        In a node, `potential <= height + tilt @ offset`, plus `offset @ offset` if `quadratic`.
+        The offset is from its centre, and the tilt comes from the `slopes`.
         """
         potential = np.where(self.real, potential[self.items], -np.inf)
-        mean = slopes.take(self.items, 1) - 2 * bend * self.points
+        curvature = 2 if quadratic else 0
+        mean = slopes.take(self.items, 1) - curvature * self.points
         tiers = [np.concatenate([potential[None], self.points])]
         for centre, radius in self.boxes[::-1]:
             nodes = centre.shape[1]
-            mean = fold(np.add, mean, nodes) * (nodes / mean.shape[1])
-            tilt, height, size = mean + 2 * bend * centre, potential.copy(), len(potential) // nodes
+            size = len(potential) // nodes
+            mean = _reduce_runs(np.add, mean, nodes) * (nodes / mean.shape[1])
+            tilt, excess = mean + curvature * centre, potential.copy()
             for along, middle, slope in zip(self.points, centre, tilt, strict=True):
-                offset = along - middle.repeat(size)
-                height -= offset * (slope.repeat(size) + offset if bend else slope.repeat(size))
-            tiers.append(
-                np.concatenate([fold(np.maximum, height[None], nodes), centre, radius, tilt])
-            )
+                offset, rate = along - middle.repeat(size), slope.repeat(size)
+                excess -= offset * (rate + offset if quadratic else rate)
+            height = _reduce_runs(np.maximum, excess[None], nodes)
+            tiers.append(np.concatenate([height, centre, radius, tilt]))
         return tiers[::-1]
 
 
-def fold(operation: np.ufunc, rows: np.ndarray, runs: int) -> np.ndarray:
+def _without_ties(points: Floats, stride: int) -> Floats:
+    """Any order gives a true tree, but ties would move the medians, and so make the boxes large."""
+    points = points - np.median(points[:, ::stride], 1, keepdims=True)
+    # The last term parts points that all coincide.
+    size: Floats = np.abs(points).sum(0) + np.median(np.abs(points[:, ::stride])) + 1e-100
+    return points + _JITTER * size * np.random.default_rng(0).random(points.shape)
+
+
+def _reduce_runs(operation: np.ufunc, rows: Floats, runs: int) -> Floats:
     """Reduce each of `runs` equal runs along the last axis."""
     size = rows.shape[1] // runs
-    if size > 16:
-        return operation.reduce(rows.reshape(len(rows), runs, size), 2)
-    found = rows[:, ::size].copy()  # NumPy reduces a short last axis slowly
-    for k in range(1, size):
-        operation(found, rows[:, k::size], out=found)
+    found: Floats
+    if size > _SHORT_AXIS:
+        found = operation.reduce(rows.reshape(len(rows), runs, size), 2)
+    else:
+        found = rows[:, ::size].copy()
+        for k in range(1, size):
+            operation(found, rows[:, k::size], out=found)
     return found

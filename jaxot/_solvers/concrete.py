@@ -13,7 +13,8 @@ from jaxot._base.status import Status
 from jaxot._iteration.problem import Options
 from jaxot._kernel.coupling import Factors
 from jaxot._layouts.chunks import rounded_up
-from jaxot._multiscale.certificate import Certificate, certify
+from jaxot._multiscale.cells import Measure
+from jaxot._multiscale.certificate import Certificate, CloudProblem, certify
 from jaxot._multiscale.metric import Metric
 from jaxot._solvers.inputs import Inputs
 from jaxot.costs._full import FullCost
@@ -77,12 +78,17 @@ def coarse_to_fine(inputs: Inputs, options: Options) -> dict[str, Any]:
             progress.level(n_iter, sizes, mass * lower, mass * upper)
 
     weights = a / a.sum(), b / b.sum()
-    found = certify(metric, points, weights, pixel, wanted, int(options.max_iter), dtype, show)
+    rows, cols = Measure(points[0], a), Measure(points[1], b)
+    # Multiplying by the spacing rounds a grid's points and its period.
+    extent = 0.0 if spacing is None else float(np.linalg.norm(np.abs(points[0]).max(1)))
+    position_error = 2 * float(np.finfo(float).eps) * extent
+    problem = CloudProblem(metric, rows, cols, position_error, pixel, equal_means_equal=True)
+    found = certify(problem, wanted, int(options.max_iter), dtype, show)
     if options.progress:
         show(found.n_iter, cost.shape, found.value, found.lower_bound)
         progress.close(found.n_iter)
 
-    factors = _factors(found, mass, weights, metric.price(np.ptp(np.hstack(points)) ** 2), dtype)
+    factors = _factors(found, mass, weights, np.ptp(np.hstack(points)) ** metric.p, dtype)
     number = functools.partial(checks.cast, dtype=dtype)
     value, lower_bound, reg = map(number, (mass * found.value, mass * found.lower_bound, found.reg))
     numbers = {"value": value, "lower_bound": lower_bound, "f": found.f, "g": found.g, "reg": reg}

@@ -1,0 +1,54 @@
+"""Between the caller's points and the solver's, which are distinct and not too light."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxot._multiscale import pairing
+from jaxot._multiscale.arrays import Floats, Indices, sum_by
+from jaxot._multiscale.cells import Measure
+from jaxot._multiscale.pairing import Entries
+
+_LIGHTEST = 1e-18  # a point with less of the mass is lost in any sum
+
+
+class Cloud(NamedTuple):
+    """The caller's points in three sorted parts, with those that coincide merged."""
+
+    weights: Floats  # of the caller's points, with a total of 1
+    place: Indices  # of each of them, among `heavy`, then `light` and then `empty`
+    heavy: Measure  # what the solver sees
+    light: Measure  # what it leaves unmoved
+    empty: Measure  # without any weight
+
+    @classmethod
+    def of(cls, given: Measure) -> "Cloud":
+        # A total that is rounded once depends on neither the order nor the padding.
+        weights = given.weights / math.fsum(given.weights.data)
+        order = np.lexsort(given.points[::-1])
+        points, group = given.points.take(order, 1), np.empty_like(order)
+        first = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))
+        group[order] = np.cumsum(first) - 1
+        points, merged = points[:, first], sum_by(group, weights)
+
+        is_heavy, is_empty = merged > _LIGHTEST, merged == 0
+        parts = [np.flatnonzero(x) for x in (is_heavy, ~is_heavy & ~is_empty, is_empty)]
+        place = np.empty(len(merged), np.intp)
+        place[np.concatenate(parts)] = np.arange(len(merged))
+        heavy, light, empty = (Measure(points.take(x, 1), merged.take(x)) for x in parts)
+        return cls(weights, place.take(group), heavy, light, empty)
+
+    @property
+    def weighted(self) -> Measure:
+        """All the points that have weight."""
+        return self.heavy.joined(self.light) if len(self.light) else self.heavy
+
+    def unmerged(self, plan: Entries) -> Entries:
+        """A plan from `heavy`, as one from the caller's points."""
+        points = np.flatnonzero((self.place < len(self.heavy)) & (self.weights > 0))
+        if len(points) > len(self.heavy):
+            plan = pairing.split_rows(plan, self.place.take(points), self.weights.take(points))
+        else:
+            points = points.take(self.place.take(points).argsort())
+        return plan._replace(i=points.take(plan.i))

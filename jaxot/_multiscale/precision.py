@@ -1,0 +1,108 @@
+"""What rounding adds to a bracket, and so how small a gap the solver has to reach."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxot._certificate.bracket import narrowest_width, stepped_down
+from jaxot._multiscale.arrays import EPS, Floats, Indices, dot, split_mass, sum_by
+from jaxot._multiscale.bounds import Bracket, Lower
+from jaxot._multiscale.metric import Metric
+from jaxot._multiscale.pairing import Entries
+from jaxot._multiscale.search import Level
+
+_SUM_ERROR = 16 * EPS  # of the terms' sizes, for the weights' rounding and NumPy's pairwise sum
+# Of the width that rounding alone gives. A smaller gap would hardly narrow the bracket, so every
+# request that leaves less aims at this, and none stops earlier than a looser one.
+_LEAST_GAP = 0.05
+_NEGLIGIBLE = 1e-3  # of the width: an error that cannot be larger is not worth measuring
+
+
+class Precision(NamedTuple):
+    """The errors between the solver's problem in float64, the caller's, and the result's dtype."""
+
+    metric: Metric
+    dtype: np.dtype[np.floating]
+    position_error: float
+    largest_cost: float  # between points that have weight
+
+    def allowance(self, size: float) -> float:
+        """What a sum of terms of this total size can lose, in float64 and then in the dtype."""
+        limits = np.finfo(self.dtype)
+        return (2 * float(limits.eps) + _SUM_ERROR) * size + float(limits.tiny)
+
+    def cost_error(self, cost: float) -> float:
+        return float(self.metric.error(np.array(cost), self.position_error))
+
+    def price(self, unmoved: float) -> float:
+        """The most that it can cost to move this much mass."""
+        return unmoved * (self.largest_cost + self.cost_error(self.largest_cost))
+
+    def narrowed(self, potential: Floats) -> np.ndarray:
+        """One side's potential in the dtype, lowered so that `f + g <= C` for the true costs.
+
+        Both the cost's error and the least true cost rise with the computed cost. So a constraint
+        is violated by at most the error of a cost of `f + g`, which is at most that of `2 * f` or
+        that of `2 * g`.
+        """
+        limits = np.finfo(self.dtype)
+        lowered = potential - self.metric.error(2 * potential.clip(0), self.position_error)
+        # The device flushes numbers below `tiny` to zero.
+        lowered = stepped_down(lowered, float(limits.eps)) - float(limits.tiny)
+        with np.errstate(over="ignore"):  # -inf is feasible
+            return np.asarray(lowered.clip(max=float(limits.max)), self.dtype)
+
+
+def unmoved_mass(plan: Entries, a: Floats, b: Floats) -> float:
+    """The most mass that must be moved anew to give the plan the caller's marginals.
+
+    The paper's rounding moves at most half of the two marginals' errors. Dividing the caller's
+    weights by their total added up to EPS to each error.
+    """
+    high, low = split_mass(plan.mass)
+
+    def error(index: Indices, weights: Floats) -> float:
+        missing = (weights - sum_by(index, high, len(weights))) - sum_by(index, low, len(weights))
+        return float(np.abs(missing[weights > 0]).sum())
+
+    unmoved = (error(plan.i, a) + error(plan.j, b)) / 2 + EPS
+    return 1.001 * unmoved  # for the rounding of these sums, which is of second order
+
+
+class Goal(NamedTuple):
+    """The caller's request, as a gap between the solver's bounds."""
+
+    width: Callable[[float], float]  # the widest bracket to accept, given its upper bound
+    precision: Precision
+
+    def gap(self, level: Level, bracket: Bracket) -> float:
+        """The gap at which to stop."""
+        rounding = self.rounding_width(level, bracket)
+        return max(self.width(bracket.upper.value) - rounding, _LEAST_GAP * rounding)
+
+    def rounding_dominates(self, level: Level, bracket: Bracket) -> bool:
+        """Whether rounding alone takes both more than the gap and about all that was asked for."""
+        rounding = self.rounding_width(level, bracket)
+        return max(bracket.gap, self.width(bracket.upper.value) / (1 + _LEAST_GAP)) < rounding
+
+    def rounding_width(self, level: Level, bracket: Bracket) -> float:
+        """About how wide the certificate would be if these bounds had no gap."""
+        precision, (value, plan) = self.precision, bracket.upper
+        unmoved = 2 * EPS
+        if precision.price(len(plan.mass) * EPS) > _NEGLIGIBLE * self.width(value):
+            unmoved = unmoved_mass(plan, level.rows.weights, level.cols.weights)
+        size = _size(level, bracket.lower)
+        # One error of the costs for the plan, and one for each potential.
+        costs = precision.cost_error(value) + 2 * precision.cost_error(2 * size)
+        return narrowest_width(precision.allowance(size)) + costs + precision.price(unmoved)
+
+    def certified_value(self, level: Level, lower: Lower) -> float:
+        """A lower bound, less what the size of its potentials adds to the certificate's width."""
+        return lower.value - narrowest_width(self.precision.allowance(_size(level, lower)))
+
+
+def _size(level: Level, lower: Lower) -> float:
+    """`a @ |f| + b @ |g|`."""
+    rows = dot(level.rows.weights, np.abs(lower.rows.values))
+    return rows + dot(level.cols.weights, np.abs(lower.cols.values))

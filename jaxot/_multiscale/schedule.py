@@ -1,0 +1,211 @@
+"""The driver's choice of its next round: the cells, reg, the tolerance and the method.
+
+These choices decide only how long a solve takes. Every round's bounds hold whatever they are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxot._multiscale import refining
+from jaxot._multiscale.arrays import Floats
+from jaxot._multiscale.bounds import REACH, Assessment
+from jaxot._multiscale.hierarchy import Hierarchy
+from jaxot._multiscale.level import FINEST_NEWTON_TOL, Method, Solved, Start
+from jaxot._multiscale.pairing import Pairs
+
+# When a stage is over.
+_ENTROPIC_SHARE = 0.75  # of the gap to reach: a blur below it leaves room for the marginal error
+_PROGRESS, _PATIENCE = 1.05, 20  # a gap has stalled if it falls by under 5% a round, for 20 rounds
+
+# The marginal error to ask for, as the part of the gap that rounding the plan may then add.
+_LOOSEST_TOL = 0.03  # beyond it, the potentials are too rough to choose the next pairs by
+_ROUNDING_IN_REGS = 0.15  # small beside the blur, which is about one reg
+_BLUR_IN_REGS, _ROUNDING_SHARE = 1.5, 0.4  # or this share of what a generous blur leaves over
+_MOST_TIGHTENING = 30  # in a round, since the list of pairs may be what is wrong
+_PRICE_DECAY = 0.7  # in a round, so that one lucky rounding does not loosen the tolerance
+_LEAST_PRICE_IN_REGS = 1e-9  # only to keep it positive
+
+# Annealing.
+_FASTEST_ANNEALING, _SLOWEST_ANNEALING = 0.4, 0.7  # faster outruns the pairs; slower wastes stages
+_BLUR_TO_AIM_AT = 0.7  # of the goal: just within `_ENTROPIC_SHARE`
+_FINEST_START = 0.45  # of the cells' reg: the lowest for which the inherited pairs will do
+_LEAST_REG_OF_GOAL, _LEAST_REG_OF_CELLS = 1e-4, 1e-3  # below both, the blur is not the obstacle
+# A far group of points can need its potentials to move by thousands of reg. A gap that stalls at
+# this many regs starts again from a reg that is a share of it, a few times at most.
+_STALLED_GAP_IN_REGS, _RESTART_SHARE, _RESTARTS = 100, 0.1, 3
+
+# When Newton's method takes over from Sinkhorn's.
+_SPARSE_PER_POINT, _ALWAYS_SPARSE = 8, 2**15  # pairs in a plan whose Hessian is cheap to factor
+_TREE_REG = 1 / 3  # of the cells' reg: below it, a sparse plan is nearly a tree
+_TREE_REACH = 20  # such a plan hangs together by very light pairs, and listing them costs little
+_COLUMNS_PER_ROUND = 4000  # factoring is dearer on a larger level, so Sinkhorn gets more rounds
+
+
+class Stage(NamedTuple):
+    """The rounds at one reg on one level."""
+
+    reg: float
+    gaps: tuple[float, ...] = ()  # of its rounds so far
+
+    @property
+    def has_stalled(self) -> bool:
+        discounted = np.array(self.gaps) * _PROGRESS ** np.arange(len(self.gaps))
+        return len(self.gaps) - int(discounted.argmin()) > _PATIENCE
+
+
+class Finished(NamedTuple):
+    """Where a stage ended."""
+
+    reg: float
+    g: Floats
+
+
+class State(NamedTuple):
+    """What a round is to do, and what the rounds before it have learnt."""
+
+    cells: Hierarchy
+    cell_reg: float  # at which a plan spreads each cell over about its neighbours
+    stage: Stage
+    start: Start
+    method: Method
+    tol: float  # on the marginal error
+
+    previous: Finished | None = None  # the stage before, if this one was annealed from it
+    error_price: float = 0.0  # what rounding the plan adds to the gap, per unit of marginal error
+    is_sparse: bool = True  # whether the last plan had few pairs
+    restarts_left: int = _RESTARTS
+
+    @property
+    def is_nearly_a_tree(self) -> bool:
+        return self.is_sparse and self.stage.reg < _TREE_REG * self.cell_reg
+
+    @property
+    def reach(self) -> float:
+        """The round's search lists the pairs whose reduced cost is below this many regs."""
+        return _TREE_REACH if self.is_nearly_a_tree else REACH
+
+
+class Round(NamedTuple):
+    """What a round found."""
+
+    solved: Solved
+    method: Method  # as it adapted itself
+    found: Assessment
+    goal_gap: float  # between the bounds for the points, at which the solve ends
+    level_gap: float  # between those for the cells, at which it should: less, by what lifting adds
+
+
+def first(cells: Hierarchy) -> State:
+    """The round between one cell and one cell."""
+    only = Pairs(np.zeros(1, np.intp), np.zeros(1, np.intp))
+    reg = cells.cell_reg(cells.level.costs(only.i, only.j)[0])
+    return State(cells, reg, Stage(reg), Start(np.zeros(1), [only]), Method(), _LOOSEST_TOL)
+
+
+def following(state: State, last: Round) -> State | None:
+    """The round after the `last`, or None if the cells are the points and nothing more helps."""
+    state = _updated(state, last)
+    reg, gap, stalled = state.stage.reg, last.found.bracket.gap, state.stage.has_stalled
+    allowed = _allowed_beyond_blur(last)
+    if gap - last.found.entropic_gap > allowed and not stalled:
+        return _same_stage(state, last.solved, allowed)
+
+    if stalled and gap > _STALLED_GAP_IN_REGS * reg and state.restarts_left:
+        state = _restarted(state, _RESTART_SHARE * gap)
+    elif not state.cells.is_finest:
+        # Only a restart puts reg above the cells' own.
+        is_too_high = reg > state.cell_reg
+        state = _annealed(state, _FASTEST_ANNEALING) if is_too_high else _refined(state, last)
+    elif stalled or reg < _least_reg(state, last):
+        return None
+    else:
+        state = _annealed(state, _annealing_factor(last))
+    return state._replace(tol=_first_tol(state, last.goal_gap))
+
+
+def _updated(state: State, last: Round) -> State:
+    """The same round again, from where the last one ended and with what it measured."""
+    solved, found = last.solved, last.found
+    measured_price = found.rounding_gap / max(solved.error, FINEST_NEWTON_TOL)
+    least_price = max(_PRICE_DECAY * state.error_price, _LEAST_PRICE_IN_REGS * solved.reg)
+    points = len(solved.f) + len(solved.g)
+    return state._replace(
+        stage=state.stage._replace(gaps=(*state.stage.gaps, found.bracket.gap)),
+        start=Start(solved.g, [found.support.pairs, *found.near]),
+        method=last.method,
+        error_price=max(measured_price, least_price),
+        is_sparse=len(found.support.mass) < _SPARSE_PER_POINT * points + _ALWAYS_SPARSE,
+    )
+
+
+def _allowed_beyond_blur(last: Round) -> float:
+    """How much of the gap, apart from the entropic part, may remain at the end of this stage."""
+    blur = last.found.entropic_gap
+    could_be_last = blur < _ENTROPIC_SHARE * last.level_gap
+    if could_be_last and last.found.bracket.gap > last.level_gap:
+        return last.level_gap - blur
+    return max(2 * blur, last.solved.reg)  # it only has to give the next stage a good start
+
+
+def _same_stage(state: State, solved: Solved, allowed: float) -> State:
+    """A tighter round, in which rounding the plan should add half of what is `allowed`."""
+    rounds, start, method = len(state.stage.gaps), state.start, state.method
+    # Pairs that come and go would cycle, so a hard stage forgets none while there is room.
+    if rounds > 1 and len(solved.costs) < state.cells.level.budget // 2:
+        start = start._replace(pairs=[*start.pairs, solved.plan.pairs])
+    enough = allowed / 2 / state.error_price
+    tol = min(state.tol, max(enough, solved.error / _MOST_TIGHTENING, FINEST_NEWTON_TOL))
+    sinkhorn_is_slow = state.is_sparse and rounds >= 2 + len(solved.g) // _COLUMNS_PER_ROUND
+    if state.is_nearly_a_tree or sinkhorn_is_slow or tol < method.finest_tol:
+        method = method._replace(is_newton=True)
+    return state._replace(start=start, method=method, tol=tol)
+
+
+def _restarted(state: State, reg: float) -> State:
+    return state._replace(stage=Stage(reg), previous=None, restarts_left=state.restarts_left - 1)
+
+
+def _least_reg(state: State, last: Round) -> float:
+    return min(_LEAST_REG_OF_GOAL * last.goal_gap, _LEAST_REG_OF_CELLS * state.cell_reg)
+
+
+def _annealing_factor(last: Round) -> float:
+    """The blur is about proportional to reg."""
+    aim, blur = _BLUR_TO_AIM_AT * last.goal_gap, last.found.entropic_gap
+    if blur <= aim:
+        return _SLOWEST_ANNEALING
+    return float(np.clip(aim / blur, _FASTEST_ANNEALING, _SLOWEST_ANNEALING))
+
+
+def _annealed(state: State, factor: float) -> State:
+    """A stage at `factor` times the reg. Potentials are nearly linear in reg, so extrapolate."""
+    now, before = Finished(state.stage.reg, state.start.g), state.previous
+    reg, g = now.reg * factor, now.g
+    if before is not None:
+        g = now.g + (now.g - before.g) * (now.reg - reg) / (before.reg - now.reg)
+    return state._replace(stage=Stage(reg), start=state.start._replace(g=g), previous=now)
+
+
+def _refined(state: State, last: Round) -> State:
+    """A stage on finer cells, at their own reg. It goes back to Sinkhorn."""
+    cells, parents = state.cells.finer()
+    reg = cell_reg = cells.cell_reg(last.found.bracket.upper.value)
+    if cells.is_finest:  # start nearer to the reg that the goal will need
+        reg = float(np.clip(2 * last.goal_gap, _FINEST_START * cell_reg, cell_reg))
+    coarse, support = state.cells.level, last.found.support
+    return state._replace(
+        cells=cells,
+        cell_reg=cell_reg,
+        stage=Stage(reg),
+        start=refining.inherited(coarse, last.solved, support, cells.level, parents, reg),
+        method=Method(omega=state.method.omega),
+        previous=None,
+    )
+
+
+def _first_tol(state: State, goal_gap: float) -> float:
+    """The marginal error for the first round of a stage."""
+    reg = state.stage.reg
+    rounding_gap = max(_ROUNDING_IN_REGS * reg, _ROUNDING_SHARE * (goal_gap - _BLUR_IN_REGS * reg))
+    return float(np.clip(rounding_gap / state.error_price, state.method.finest_tol, _LOOSEST_TOL))
