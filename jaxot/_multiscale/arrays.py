@@ -1,5 +1,6 @@
 """The host's array types, and reductions over them. Points are the columns of a (d, n) array."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,11 @@ TINY = float(np.finfo(float).tiny)
 def dot(x: Floats, y: Floats) -> float:
     # `x @ y` would wake the threads of BLAS, which then spin on the cores that XLA needs.
     return float(np.einsum("i,i", x, y))
+
+
+def total(values: Floats) -> float:
+    """The sum, rounded once. So it depends on neither the order nor any zeros."""
+    return math.fsum(np.ascontiguousarray(values).data)
 
 
 def squared_norms(vectors: Floats) -> Floats:

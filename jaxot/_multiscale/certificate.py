@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxot._base.status import Status
 from jaxot._certificate.bracket import is_certified
 from jaxot._multiscale import search
-from jaxot._multiscale.arrays import Floats
+from jaxot._multiscale.arrays import Floats, total
 from jaxot._multiscale.bounds import Bracket, Lower, Upper
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.cloud import Cloud
 from jaxot._multiscale.driver import Progress, Solution, coarse_to_fine
+from jaxot._multiscale.equality import are_exactly_equal
 from jaxot._multiscale.line import on_a_line
 from jaxot._multiscale.metric import Metric
 from jaxot._multiscale.pairing import Entries
@@ -24,13 +26,14 @@ _FARTHEST = 1e150  # the square of a longer distance would overflow
 
 
 class CloudProblem(NamedTuple):
-    """Transport between two clouds in float64. Each side's weights are divided by their total.
+    """Transport between two clouds in float64.
 
     Attributes:
         metric: The cost. Its period is taken as exact.
         rows: Finite points as a (d, n) array, for d up to 3, and weights that are not all zero.
         cols: Likewise.
         position_error: No point is farther than this from the caller's true one.
+        mass: The total to which each side's weights are scaled.
         pixel: On a grid, its least spacing.
         equal_means_equal: Whether points that are equal here are known to be truly equal, despite
             a `position_error`. Equal measures are then at a distance of exactly 0.
@@ -40,18 +43,19 @@ class CloudProblem(NamedTuple):
     rows: Measure
     cols: Measure
     position_error: float
+    mass: float = 1.0
     pixel: float | None = None
     equal_means_equal: bool = False
 
 
 class Certificate(NamedTuple):
-    """For weights of mass 1. The potentials are in the dtype, and the bounds allow for it."""
+    """`lower_bound <= optimum <= value`, also once both have been rounded to the dtype."""
 
     value: float
     lower_bound: float
     plan: Entries
-    f: np.ndarray
-    g: np.ndarray
+    f: NDArray[np.floating]  # in the dtype, with `f[i] + g[j] <= C[i, j]` for the true costs
+    g: NDArray[np.floating]
     reg: float
     n_iter: int
     status: Status
@@ -65,38 +69,43 @@ def certify(
     show: Progress,
 ) -> Certificate:
     """Bounds that are within `width(value)` of each other, unless the status says otherwise."""
-    metric = problem.metric
+    metric, mass = problem.metric, problem.mass
     rows = Cloud.of(Measure(metric.folded(problem.rows.points), problem.rows.weights))
     cols = Cloud.of(Measure(metric.folded(problem.cols.points), problem.cols.weights))
     whole = Level(metric, rows.heavy, cols.heavy)
     largest_cost = metric.largest_cost(rows.weighted.points, cols.weighted.points)
     precision = Precision(metric, dtype, problem.position_error, largest_cost)
 
-    if whole.rows.equals(whole.cols):
+    # The solver works at a mass of 1.
+    def show_at_mass(n_iter: int, sizes: tuple[int, int], lower: float, upper: float) -> None:
+        show(n_iter, sizes, mass * lower, mass * upper)
+
+    goal = Goal(lambda value: width(mass * value) / mass, precision)
+    looks_equal = whole.rows.equals(whole.cols)
+    if looks_equal:
         solution = Solution(_staying_put(whole.rows), 0.0, 0, Status.CONVERGED)
     elif len(whole.rows.points) == 1 and metric.period is None:
         solution = Solution(on_a_line(whole), 0.0, 0, Status.CONVERGED)
     else:
-        solution = coarse_to_fine(whole, problem.pixel, Goal(width, precision), max_iter, show)
+        solution = coarse_to_fine(whole, problem.pixel, goal, max_iter, show_at_mass)
 
     merged = solution.bracket.upper.plan
     merged = merged.taken(np.flatnonzero(merged.mass > _LEAST_ENTRY))
-    plan = cols.unmerged(rows.unmerged(merged).T).T
-    if _are_truly_equal(problem, rows, cols):
-        dual = _zero_dual(rows, cols, dtype)
+    unit_plan = cols.unmerged(rows.unmerged(merged).T).T
+    plan = unit_plan._replace(mass=mass * unit_plan.mass)
+    dual = _certified_dual(rows, cols, solution.bracket.lower, precision)
+    if looks_equal and _are_truly_equal(problem):
         return Certificate(0.0, 0.0, plan, dual.f, dual.g, 0.0, 0, Status.CONVERGED)
 
-    dual = _certified_dual(rows, cols, solution.bracket.lower, precision)
-    value = _certified_cost(rows, cols, plan, precision)
-    allowance = precision.allowance(max(dual.size, value))
-    value += allowance
+    cost = _certified_cost(rows, cols, unit_plan, precision)
+    allowance = precision.allowance(max(dual.size, cost))
+    lower, upper = precision.within_range(mass * dual.value, mass * (cost + allowance))
     status = solution.status
-    if is_certified(value - dual.value, allowance, width(value)):
+    if upper < np.inf and is_certified(upper - lower, mass * allowance, width(upper)):
         status = Status.CONVERGED
     elif status == Status.CONVERGED:
         status = Status.PRECISION_LIMIT
-    f, g = dual.f, dual.g
-    return Certificate(value, dual.value, plan, f, g, solution.reg, solution.n_iter, status)
+    return Certificate(upper, lower, plan, dual.f, dual.g, solution.reg, solution.n_iter, status)
 
 
 def _staying_put(measure: Measure) -> Bracket:
@@ -105,18 +114,10 @@ def _staying_put(measure: Measure) -> Bracket:
     return Bracket(Upper(0.0, Entries(every, every, measure.weights)), Lower(0.0, zero, zero))
 
 
-def _are_truly_equal(problem: CloudProblem, rows: Cloud, cols: Cloud) -> bool:
-    """Whether the measures are equal, and not just because their points were rounded together."""
-    if problem.position_error > 0 and not problem.equal_means_equal:
-        return False
-    equal = rows.weighted.equals(cols.weighted)
-    if not equal or problem.metric.period is None:
-        return equal
-    rows, cols = (
-        Cloud.of(Measure(problem.metric.folded_exactly(side.points), side.weights))
-        for side in (problem.rows, problem.cols)
-    )
-    return rows.weighted.equals(cols.weighted)
+def _are_truly_equal(problem: CloudProblem) -> bool:
+    """Whether the measures are equal, and not just rounded to the same points and weights."""
+    trusts_points = problem.position_error == 0 or problem.equal_means_equal
+    return trusts_points and are_exactly_equal(problem.metric, problem.rows, problem.cols)
 
 
 def _certified_cost(rows: Cloud, cols: Cloud, plan: Entries, precision: Precision) -> float:
@@ -125,14 +126,14 @@ def _certified_cost(rows: Cloud, cols: Cloud, plan: Entries, precision: Precisio
     costs = Level(precision.metric, rows.heavy, cols.heavy).costs(i, j)
     costs += precision.metric.error(costs, precision.position_error)
     unmoved = unmoved_mass(plan, rows.weights, cols.weights)
-    return float((plan.mass * costs).sum()) + precision.price(unmoved)
+    return total(plan.mass * costs) + precision.price(unmoved)
 
 
 class _Dual(NamedTuple):
     """Potentials on the caller's points and in the dtype, feasible for the true costs."""
 
-    f: np.ndarray
-    g: np.ndarray
+    f: NDArray[np.floating]
+    g: NDArray[np.floating]
     value: float  # `a @ f + b @ g`, rounded down
     size: float  # `a @ |f| + b @ |g|`
 
@@ -145,12 +146,12 @@ def _zero_dual(rows: Cloud, cols: Cloud, dtype: np.dtype[np.floating]) -> _Dual:
 def _certified_dual(rows: Cloud, cols: Cloud, lower: Lower, precision: Precision) -> _Dual:
     if lower.value <= 0:
         return _zero_dual(rows, cols, precision.dtype)
-    f, g = _on_all_points(rows, cols, lower, precision)
-    f, g = precision.narrowed(f).take(rows.place), precision.narrowed(g).take(cols.place)
+    f, g = map(precision.narrowed, _on_all_points(rows, cols, lower, precision))
+    f, g = f.take(rows.place), g.take(cols.place)
     a, b = rows.weights, cols.weights
     terms = np.concatenate([a[a > 0] * f[a > 0], b[b > 0] * g[b > 0]])
     size = float(np.abs(terms).sum())
-    value = float(terms.sum()) - precision.allowance(size)
+    value = total(terms) - precision.allowance(size)
     return _Dual(f, g, value, size) if value > 0 else _zero_dual(rows, cols, precision.dtype)
 
 

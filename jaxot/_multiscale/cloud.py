@@ -1,12 +1,11 @@
 """Between the caller's points and the solver's, which are distinct and not too light."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxot._multiscale import pairing
-from jaxot._multiscale.arrays import Floats, Indices, sum_by
+from jaxot._multiscale.arrays import TINY, Floats, Indices, sum_by, total
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.pairing import Entries
 
@@ -24,8 +23,8 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, given: Measure) -> "Cloud":
-        # A total that is rounded once depends on neither the order nor the padding.
-        weights = given.weights / math.fsum(given.weights.data)
+        # A share that underflows still has to be moved.
+        weights = np.where(given.weights > 0, (given.weights / total(given.weights)).clip(TINY), 0)
         order = np.lexsort(given.points[::-1])
         points, group = given.points.take(order, 1), np.empty_like(order)
         first = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))

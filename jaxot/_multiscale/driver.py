@@ -32,7 +32,7 @@ _FIRST_LIFTING_LOSS, _LIFTING_MARGIN = 0.6, 1.2
 
 
 class Progress(Protocol):
-    def __call__(self, n_iter: int, sizes: tuple[int, int], upper: float, lower: float) -> None:
+    def __call__(self, n_iter: int, sizes: tuple[int, int], lower: float, upper: float) -> None:
         """Show the bracket for the transport between this many cells."""
 
 
@@ -58,7 +58,7 @@ def coarse_to_fine(
         if cells.is_finest and goal.rounding_dominates(level, found.bracket):
             found = _with_smaller_potentials(level, found, goal)
         bracket = found.bracket
-        show(n_iter, (len(level.rows), len(level.cols)), bracket.upper.value, bracket.lower.value)
+        show(n_iter, (len(level.rows), len(level.cols)), bracket.lower.value, bracket.upper.value)
 
         goal_gap = goal.gap(level, bracket)
         level_gap = goal_gap if cells.is_finest else goal_gap - lifting_loss * state.cell_reg

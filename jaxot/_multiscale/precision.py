@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxot._certificate.bracket import narrowest_width, stepped_down
 from jaxot._multiscale.arrays import EPS, Floats, Indices, dot, split_mass, sum_by
@@ -12,7 +13,9 @@ from jaxot._multiscale.metric import Metric
 from jaxot._multiscale.pairing import Entries
 from jaxot._multiscale.search import Level
 
-_SUM_ERROR = 16 * EPS  # of the terms' sizes, for the weights' rounding and NumPy's pairwise sum
+# Of the terms' sizes. Normalising, multiplying, summing and scaling by the mass take 4 EPS. The
+# rest keeps each bound outside what a caller finds by adding up its terms in the plain way.
+_SUM_ERROR = 16 * EPS
 # Of the width that rounding alone gives. A smaller gap would hardly narrow the bracket, so every
 # request that leaves less aims at this, and none stops earlier than a looser one.
 _LEAST_GAP = 0.05
@@ -32,6 +35,12 @@ class Precision(NamedTuple):
         limits = np.finfo(self.dtype)
         return (2 * float(limits.eps) + _SUM_ERROR) * size + float(limits.tiny)
 
+    def within_range(self, lower: float, upper: float) -> tuple[float, float]:
+        """Bounds of at least 0, moved outwards if the dtype would flush them to 0 or overflow."""
+        tiny, largest = float(np.finfo(self.dtype).tiny), float(np.finfo(self.dtype).max)
+        lower = min(lower, largest) if lower >= tiny else 0.0
+        return lower, max(upper, tiny) if upper <= largest else np.inf
+
     def cost_error(self, cost: float) -> float:
         return float(self.metric.error(np.array(cost), self.position_error))
 
@@ -39,7 +48,7 @@ class Precision(NamedTuple):
         """The most that it can cost to move this much mass."""
         return unmoved * (self.largest_cost + self.cost_error(self.largest_cost))
 
-    def narrowed(self, potential: Floats) -> np.ndarray:
+    def narrowed(self, potential: Floats) -> NDArray[np.floating]:
         """One side's potential in the dtype, lowered so that `f + g <= C` for the true costs.
 
         Both the cost's error and the least true cost rise with the computed cost. So a constraint

@@ -4,13 +4,15 @@ Potentials outgrow float32, so the device gets each pair's reduced cost and retu
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import NDArray
 
 from jaxot._base.batching import loop
 from jaxot._base.powers import clamp
@@ -22,59 +24,86 @@ from jaxot._iteration.sides import Side
 from jaxot._kernel.kernel import Product, Products
 from jaxot._layouts.chunks import Chunks, in_few_shapes
 from jaxot._layouts.layout import Fold, Operands
+from jaxot._multiscale.arrays import Floats
 from jaxot._multiscale.entropic import Entropic, Scaled
 
-FINEST_TOL = 1e-5
-_FEWEST_POINTS = 1024
+FINEST_TOL = 1e-5  # float32 resolves no smaller marginal error
+_FEWEST_POINTS = 1024  # all smaller levels are padded to this, and so share a program
 _MARGIN = 1e-5  # below the marginals, for the rounding of float32
-_LARGEST_BITS = 100
-_NAT = math.log(2)  # in a bit
+_LARGEST_BITS = 100  # of a kernel's entry, which leaves float32 room for its sums
+_LEAST_LOG = -1e6  # a pair this far down has no mass, and a lower one might overflow float32
+_LOG_2 = math.log(2)
+
+
+class _Scaling(NamedTuple):
+    """`exp(potential) = 2 ** exponent * mantissa`, which has more range than float32."""
+
+    exponent: NDArray[np.int32] | jax.Array
+    mantissa: NDArray[np.float32] | jax.Array
+
+    @classmethod
+    def of(cls, potential: Floats, size: int) -> "_Scaling":
+        bits = _padded(potential, size) / _LOG_2
+        exponent = np.rint(bits)
+        return cls(exponent.astype(np.int32), np.exp2((bits - exponent).astype(np.float32)))
+
+    def potential(self, size: int) -> Floats:
+        bits: Floats = np.log2(self.mantissa[:size], dtype=float) + np.asarray(self.exponent[:size])
+        return bits * _LOG_2
+
+
+class _Iterated(NamedTuple):
+    """What the device returns. Each pair has the rows' and then the columns'."""
+
+    scalings: tuple[_Scaling, _Scaling]
+    shrinkages: tuple[jax.Array, jax.Array]  # factors that bring the plan under its marginals
+    error: jax.Array
+    n_iter: jax.Array
+    omega: jax.Array
 
 
 class Engine(NamedTuple):
-    """An entropic problem on the device."""
+    """An entropic problem on the device. Each list has the rows' view and then the columns'."""
 
-    problem: Entropic
+    problem: Entropic  # as float32 has rounded it
     layouts: list[Chunks]
-    bits: list[jax.Array]  # in each layout's slots
+    bits: list[jax.Array]  # log2 of the kernel, in each layout's slots
     weights: list[jax.Array]
 
     @classmethod
     def of(cls, problem: Entropic) -> "Engine":
-        i, j, logs, a, b = problem
-        points = max(_FEWEST_POINTS, 1 << (max(len(a), len(b)) - 1).bit_length())
-        bits = np.append(np.maximum(logs, -1e6) / _NAT, -np.inf).astype(np.float32)
-        layouts = in_few_shapes(i, j, points)
+        a, b = problem.a, problem.b
+        size = max(_FEWEST_POINTS, 1 << (max(len(a), len(b)) - 1).bit_length())
+        # A slot that is padding takes the last entry.
+        bits = np.append(problem.logs.clip(_LEAST_LOG) / _LOG_2, -np.inf).astype(np.float32)
+        layouts = in_few_shapes(problem.i, problem.j, size)
         slots = [bits.take(layout.source) for layout in layouts]
         layouts = [replace(layout, source=None) for layout in layouts]
-        held = jax.device_put((layouts, slots, [_padded(x, points) for x in (a, b)]))
-        return cls(problem._replace(logs=bits[:-1] * np.float64(_NAT)), *held)
+        weights = [_padded(x, size).astype(np.float32) for x in (a, b)]
+        rounded = problem._replace(logs=bits[:-1].astype(float) * _LOG_2)
+        return cls(rounded, *jax.device_put((layouts, slots, weights)))
 
     def scaled(
-        self, f: Any, g: Any, tol: float, max_iter: int, omega: float
+        self, f: Floats, g: Floats, tol: float, max_iter: int, omega: float
     ) -> tuple[Scaled, float]:
-        """From these potentials, in nats. Also returns the relaxation factor to go on with."""
-        points, start = len(self.weights[0]), []
-        for bits in (f / _NAT, g / _NAT):
-            frame = np.rint(bits)
-            start.append((_padded(frame, points, np.int32), np.exp2(_padded(bits - frame, points))))
+        """Iterate from these potentials. Also returns the over-relaxation to go on with."""
+        start = [_Scaling.of(x, len(self.weights[0])) for x in (f, g)]
         numbers = np.float32(tol), np.int32(max_iter), np.float32(omega)
-        *sides, (error, n_iter, omega) = jax.device_get(_scale(None, *self[1:], start, *numbers))
-        (f, rows), (g, cols) = (
-            ((frame[:size] + np.log2(scaling[:size], dtype=float)) * _NAT, shrinkage[:size])
-            for (frame, scaling, shrinkage), size in zip(sides, (len(f), len(g)), strict=True)
+        found: _Iterated = jax.device_get(
+            _scale(None, self.layouts, self.bits, self.weights, start, *numbers)
         )
-        mass = self.problem.mass(f + np.log(rows), g + np.log(cols))
-        return Scaled(f, g, mass, float(error), int(n_iter)), float(omega)
+        (u, v), (rows, cols) = found.scalings, found.shrinkages
+        f, g = u.potential(len(f)), v.potential(len(g))
+        mass = self.problem.mass(f + np.log(rows[: len(f)]), g + np.log(cols[: len(g)]))
+        return Scaled(f, g, mass, float(found.error), int(found.n_iter)), float(found.omega)
 
 
-def _padded(x: np.ndarray, size: int, dtype: Any = np.float32) -> np.ndarray:
-    longer = np.zeros(size, dtype)
-    longer[: len(x)] = x
-    return longer
+def _padded(x: Floats, size: int) -> Floats:
+    return np.append(x, np.zeros(size - len(x)))
 
 
 def _entry(bits: jax.Array, row: jax.Array, col: jax.Array) -> jax.Array:
+    """The kernel, with the scalings' exponents absorbed."""
     return lax.exp2(clamp(bits + (row + col).astype(bits.dtype), -np.inf, _LARGEST_BITS))
 
 
@@ -84,20 +113,21 @@ def _scale(
     layouts: list[Chunks],
     bits: list[jax.Array],
     weights: list[jax.Array],
-    start: Any,
+    start: list[_Scaling],
     tol: jax.Array,
     max_iter: jax.Array,
     omega: jax.Array,
-) -> Any:
+) -> _Iterated:
+    """Over-relaxed Sinkhorn on the plan `a[i] * u[i] * 2 ** bits[i, j] * b[j] * v[j]`."""
     slots = list(map(Chunks.matrix, layouts, bits))
     no, fold = jnp.array(False), Fold(jnp.multiply, (0,), hot=True)
     stage = Stage(tol, tol, max_iter, no, no, None, warming=~no)
     problem = Problem(*[None] * 5, *weights, *[None] * 3)  # type: ignore[arg-type]
 
-    def in_frames(state: State) -> State:
+    def until_absorption(state: State) -> State:
         frames = state.rows.frame, state.cols.frame
 
-        def multiply(k: int) -> Any:
+        def multiply(k: int) -> Callable[[jax.Array], Product]:
             given = Operands((frames[k],), (frames[1 - k],))
             kernel = layouts[k].transform(_entry, (slots[k],), given)
             return lambda x: Product(layouts[k].reduce(fold, (kernel,), Operands(col=(x,))), None)
@@ -111,9 +141,13 @@ def _scale(
         return State(rows.absorbed(), cols.absorbed(), control.changed(drifted=False))
 
     ones = jnp.ones_like(weights[0])
-    rows, cols = (Side(f, u, x, ones, x == 0) for (f, u), x in zip(start, weights, strict=True))
+    rows, cols = (
+        Side(jnp.asarray(u.exponent), jnp.asarray(u.mantissa), x, ones, x == 0)
+        for u, x in zip(start, weights, strict=True)
+    )
     first = State(rows, cols, Control.start(stage, omega))
-    rows, cols, control, _ = loop(lambda state: state.control.running, in_frames, first)
+    rows, cols, control, _ = loop(lambda state: state.control.running, until_absorption, first)
+    u, v = (_Scaling(side.frame, side.scaling) for side in (rows, cols))
     # The first half of the paper's rounding: shrink the rows and columns that are too heavy.
-    found = [(x.frame, x.scaling, (1 - _MARGIN) / jnp.maximum(x.ratio, 1)) for x in (rows, cols)]
-    return *found, (control.error, control.n_iter, control.factor)
+    by_row, by_col = ((1 - _MARGIN) / jnp.maximum(side.ratio, 1) for side in (rows, cols))
+    return _Iterated((u, v), (by_row, by_col), control.error, control.n_iter, control.factor)

@@ -165,3 +165,16 @@ def test_an_optimum_below_the_dtype_is_not_certified():
     found = solve([0.0], [1e-30])
     assert found.status == Status.PRECISION_LIMIT
     assert np.float32(found.value) > 0 == found.lower_bound
+
+
+def test_weights_that_were_rounded_together_are_not_equal():
+    assert solve([0, 0, 1], [0, 1], [1, 1e-20, 1], [1, 1]).value >= 2.4e-21
+    assert solve([0, 1e150], [0], [1e10, 1e-315], [1], dtype=np.float64).value >= 9e-26
+    assert solve([0, 0, 1], [1, 0], [1, 1, 2], [3, 3]).value == 0
+
+
+def test_the_mass_may_take_the_optimum_out_of_the_dtype():
+    small, large = solve([0.0], [1e-10], mass=1e-30), solve([0.0], [1e10], mass=1e30)
+    assert small.status == large.status == Status.PRECISION_LIMIT
+    assert small.lower_bound == 0 < np.float32(small.value)
+    assert np.float32(large.lower_bound) < np.inf == large.value
