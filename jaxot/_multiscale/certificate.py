@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from jaxot._base.status import Status
 from jaxot._certificate.bracket import is_certified
 from jaxot._multiscale import search
-from jaxot._multiscale.arrays import Floats, total
+from jaxot._multiscale.arrays import Floats, Indices, total
 from jaxot._multiscale.bounds import Bracket, Lower, Upper
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.cloud import Cloud
 from jaxot._multiscale.driver import Progress, Solution, coarse_to_fine
-from jaxot._multiscale.equality import are_exactly_equal
+from jaxot._multiscale.equality import are_exactly_equal, is_a_matching
 from jaxot._multiscale.line import on_a_line
 from jaxot._multiscale.metric import Metric
 from jaxot._multiscale.pairing import Entries
@@ -89,15 +89,12 @@ def certify(
     else:
         solution = coarse_to_fine(whole, problem.pixel, goal, max_iter, show_at_mass)
 
-    merged = solution.bracket.upper.plan
-    merged = merged.taken(np.flatnonzero(merged.mass > _LEAST_ENTRY))
-    unit_plan = cols.unmerged(rows.unmerged(merged).T).T
-    plan = unit_plan._replace(mass=mass * unit_plan.mass)
+    plan, cost = _certified_cost(problem, (rows, cols), solution.bracket.upper.plan, precision)
+    plan = plan._replace(mass=mass * plan.mass)
     dual = _certified_dual(rows, cols, solution.bracket.lower, precision)
     if looks_equal and _are_truly_equal(problem):
         return Certificate(0.0, 0.0, plan, dual.f, dual.g, 0.0, 0, Status.CONVERGED)
 
-    cost = _certified_cost(rows, cols, unit_plan, precision)
     allowance = precision.allowance(max(dual.size, cost))
     lower, upper = precision.within_range(mass * dual.value, mass * (cost + allowance))
     status = solution.status
@@ -120,13 +117,29 @@ def _are_truly_equal(problem: CloudProblem) -> bool:
     return trusts_points and are_exactly_equal(problem.metric, problem.rows, problem.cols)
 
 
-def _certified_cost(rows: Cloud, cols: Cloud, plan: Entries, precision: Precision) -> float:
-    """At least the true cost of the plan, once its marginals have been made exact."""
+def _certified_cost(
+    problem: CloudProblem, clouds: tuple[Cloud, Cloud], merged: Entries, precision: Precision
+) -> tuple[Entries, float]:
+    """The plan between the caller's points, and a bound above both its cost and the optimum."""
+    rows, cols = clouds
+    level = Level(precision.metric, rows.heavy, cols.heavy)
+    merged = merged.taken(np.flatnonzero(merged.mass > _LEAST_ENTRY))
+    plan = cols.unmerged(rows.unmerged(merged).T).T
+
+    def true_cost_at_most(i: Indices, j: Indices, mass: Floats) -> float:
+        costs = level.costs(i, j)
+        return total(mass * (costs + precision.metric.error(costs, precision.position_error)))
+
     i, j = rows.place.take(plan.i), cols.place.take(plan.j)
-    costs = Level(precision.metric, rows.heavy, cols.heavy).costs(i, j)
-    costs += precision.metric.error(costs, precision.position_error)
-    unmoved = unmoved_mass(plan, rows.weights, cols.weights)
-    return total(plan.mass * costs) + precision.price(unmoved)
+    if is_a_matching(plan.pairs, problem.rows.weights, problem.cols.weights):
+        mass = rows.weights.take(plan.i)  # however it was rounded, none is left to move
+        return plan._replace(mass=mass), true_cost_at_most(i, j, mass)
+    # The proof rests on the merged plan, whose marginals are the more accurate.
+    cost = true_cost_at_most(merged.i, merged.j, merged.mass)
+    if rows.has_repeats or cols.has_repeats:
+        cost = max(cost, true_cost_at_most(i, j, plan.mass))
+    unmoved = unmoved_mass(merged, rows.weighted.weights, cols.weighted.weights)
+    return plan, cost + precision.price(unmoved)
 
 
 class _Dual(NamedTuple):

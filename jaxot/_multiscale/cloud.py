@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxot._multiscale import pairing
-from jaxot._multiscale.arrays import TINY, Floats, Indices, sum_by, total
+from jaxot._multiscale.arrays import TINY, Floats, Indices, split_mass, sum_by, total
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.pairing import Entries
 
@@ -29,7 +29,8 @@ class Cloud(NamedTuple):
         points, group = given.points.take(order, 1), np.empty_like(order)
         first = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))
         group[order] = np.cumsum(first) - 1
-        points, merged = points[:, first], sum_by(group, weights)
+        high, low = split_mass(weights)  # so that each merged weight is rounded once
+        points, merged = points[:, first], sum_by(group, high) + sum_by(group, low)
 
         is_heavy, is_empty = merged > _LIGHTEST, merged == 0
         parts = [np.flatnonzero(x) for x in (is_heavy, ~is_heavy & ~is_empty, is_empty)]
@@ -43,10 +44,18 @@ class Cloud(NamedTuple):
         """All the points that have weight."""
         return self.heavy.joined(self.light) if len(self.light) else self.heavy
 
+    @property
+    def has_repeats(self) -> bool:
+        """Whether several of the caller's points with weight were merged into a heavy one."""
+        return len(self._heavy_points()) > len(self.heavy)
+
+    def _heavy_points(self) -> Indices:
+        return np.flatnonzero((self.place < len(self.heavy)) & (self.weights > 0))
+
     def unmerged(self, plan: Entries) -> Entries:
         """A plan from `heavy`, as one from the caller's points."""
-        points = np.flatnonzero((self.place < len(self.heavy)) & (self.weights > 0))
-        if len(points) > len(self.heavy):
+        points = self._heavy_points()
+        if self.has_repeats:
             plan = pairing.split_rows(plan, self.place.take(points), self.weights.take(points))
         else:
             points = points.take(self.place.take(points).argsort())

@@ -60,13 +60,15 @@ def coarse_to_fine(
         bracket = found.bracket
         show(n_iter, (len(level.rows), len(level.cols)), bracket.lower.value, bracket.upper.value)
 
-        goal_gap = goal.gap(level, bracket)
+        # Only the finest level settles for less than was asked: its rounding may be far smaller.
+        gap_to_reach = goal.reachable_gap if cells.is_finest else goal.requested_gap
+        goal_gap = gap_to_reach(level, bracket)
         level_gap = goal_gap if cells.is_finest else goal_gap - lifting_loss * state.cell_reg
         ran_out = n_iter >= max_iter
         if cells.is_finest or bracket.gap <= level_gap or ran_out:
             for_points = refining.lifted(cells, bracket)
             best = for_points if best is None else _best_of(whole, best, for_points, goal)
-            if best.gap <= goal.gap(whole, best):
+            if best.gap <= gap_to_reach(whole, best):
                 return Solution(best, reg, n_iter, Status.CONVERGED)
             if ran_out:
                 return Solution(best, reg, n_iter, Status.MAX_ITER)

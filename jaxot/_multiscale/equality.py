@@ -1,12 +1,23 @@
-"""Whether two measures are equal in exact arithmetic, which alone allows an upper bound of 0."""
+"""What holds for the caller's weights exactly, and so needs no allowance for their rounding."""
 
 from collections import defaultdict
 from fractions import Fraction
 
 import numpy as np
 
+from jaxot._multiscale.arrays import Floats
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.metric import Metric
+from jaxot._multiscale.pairing import Pairs
+
+
+def is_a_matching(pairs: Pairs, a: Floats, b: Floats) -> bool:
+    """Whether each point that has weight is in one pair, with a point of the same weight."""
+    each_once = all(
+        np.array_equal(np.bincount(index, minlength=len(weights)), weights > 0)
+        for index, weights in ((pairs.i, a), (pairs.j, b))
+    )
+    return each_once and np.array_equal(a.take(pairs.i), b.take(pairs.j))
 
 
 def are_exactly_equal(metric: Metric, rows: Measure, cols: Measure) -> bool:

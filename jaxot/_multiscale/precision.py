@@ -16,6 +16,8 @@ from jaxot._multiscale.search import Level
 # Of the terms' sizes. Normalising, multiplying, summing and scaling by the mass take 4 EPS. The
 # rest keeps each bound outside what a caller finds by adding up its terms in the plain way.
 _SUM_ERROR = 16 * EPS
+_WEIGHTS_ERROR = 1.5 * EPS  # in all: their total, the division by it and merging each round once
+_SECOND_ORDER = 1.1  # k remainders below EPS add up to within (k EPS / 2) ** 2; this covers k = 4e7
 # Of the width that rounding alone gives. A smaller gap would hardly narrow the bracket, so every
 # request that leaves less aims at this, and none stops earlier than a looser one.
 _LEAST_GAP = 0.05
@@ -66,17 +68,17 @@ class Precision(NamedTuple):
 def unmoved_mass(plan: Entries, a: Floats, b: Floats) -> float:
     """The most mass that must be moved anew to give the plan the caller's marginals.
 
-    The paper's rounding moves at most half of the two marginals' errors. Dividing the caller's
-    weights by their total added up to EPS to each error.
+    The paper's rounding moves at most half of the two marginals' errors. `a` and `b` are
+    themselves off from the caller's weights.
     """
     high, low = split_mass(plan.mass)
 
     def error(index: Indices, weights: Floats) -> float:
         missing = (weights - sum_by(index, high, len(weights))) - sum_by(index, low, len(weights))
-        return float(np.abs(missing[weights > 0]).sum())
+        return float(np.abs(missing).sum())
 
-    unmoved = (error(plan.i, a) + error(plan.j, b)) / 2 + EPS
-    return 1.001 * unmoved  # for the rounding of these sums, which is of second order
+    unmoved = (error(plan.i, a) + error(plan.j, b)) / 2 + _WEIGHTS_ERROR
+    return _SECOND_ORDER * unmoved
 
 
 class Goal(NamedTuple):
@@ -85,8 +87,12 @@ class Goal(NamedTuple):
     width: Callable[[float], float]  # the widest bracket to accept, given its upper bound
     precision: Precision
 
-    def gap(self, level: Level, bracket: Bracket) -> float:
-        """The gap at which to stop."""
+    def requested_gap(self, level: Level, bracket: Bracket) -> float:
+        """What rounding leaves of the width. It is negative if rounding alone takes more."""
+        return self.width(bracket.upper.value) - self.rounding_width(level, bracket)
+
+    def reachable_gap(self, level: Level, bracket: Bracket) -> float:
+        """The requested gap, or else one beyond which the bracket would hardly narrow."""
         rounding = self.rounding_width(level, bracket)
         return max(self.width(bracket.upper.value) - rounding, _LEAST_GAP * rounding)
 

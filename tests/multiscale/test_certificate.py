@@ -178,3 +178,19 @@ def test_the_mass_may_take_the_optimum_out_of_the_dtype():
     assert small.status == large.status == Status.PRECISION_LIMIT
     assert small.lower_bound == 0 < np.float32(small.value)
     assert np.float32(large.lower_bound) < np.inf == large.value
+
+
+def test_repeated_points_on_a_line_leave_no_more_mass_unmoved():
+    x = TIMES.repeat(np.random.default_rng(0).integers(1, 200, 50))
+    found = solve(x, x + 30)
+    assert found.status == Status.CONVERGED
+    assert found.lower_bound <= 900 <= found.value
+
+
+def test_a_far_pair_of_outliers_does_not_end_the_solve_on_coarse_cells():
+    x, y = np.random.default_rng(0).random((2, 1000, 2))
+    x[0] = y[0] = 1e4
+    found = solve(x, y)
+    optimum = 0.999 * ot.emd2([], [], oracles.distances(x[1:], y[1:]) ** 2)
+    assert found.status == Status.CONVERGED
+    assert found.lower_bound <= optimum <= found.value
