@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxot._multiscale import pairing, search
 from jaxot._multiscale.arrays import Indices, best_by, dot, least_by
-from jaxot._multiscale.level import Solved, debiased
+from jaxot._multiscale.methods import Solved, debiased
 from jaxot._multiscale.pairing import Entries, Pairs
 from jaxot._multiscale.search import Level, Potential
 

@@ -14,7 +14,7 @@ from jaxot._multiscale.bounds import Bracket, Lower, Upper
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.cloud import Cloud
 from jaxot._multiscale.driver import Progress, Solution, coarse_to_fine
-from jaxot._multiscale.equality import are_exactly_equal, is_a_matching
+from jaxot._multiscale.exactness import are_exactly_equal, is_a_matching
 from jaxot._multiscale.line import on_a_line
 from jaxot._multiscale.metric import Metric
 from jaxot._multiscale.pairing import Entries

@@ -21,7 +21,7 @@ from jaxot._multiscale import bounds, refining, schedule
 from jaxot._multiscale.bounds import Assessment, Bracket
 from jaxot._multiscale.flattening import flattened
 from jaxot._multiscale.hierarchy import Hierarchy
-from jaxot._multiscale.level import solve
+from jaxot._multiscale.methods import solve
 from jaxot._multiscale.precision import Goal
 from jaxot._multiscale.schedule import Round
 from jaxot._multiscale.search import Level

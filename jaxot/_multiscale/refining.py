@@ -6,7 +6,7 @@ from jaxot._multiscale import bounds, pairing, search
 from jaxot._multiscale.arrays import Floats, Indices, best_by, dot, least_by, sum_by
 from jaxot._multiscale.bounds import REACH, Bracket, Upper
 from jaxot._multiscale.hierarchy import Hierarchy
-from jaxot._multiscale.level import Solved, Start, debiased
+from jaxot._multiscale.methods import Solved, Start, debiased
 from jaxot._multiscale.pairing import Entries, Pairs, Parents
 from jaxot._multiscale.search import Level
 

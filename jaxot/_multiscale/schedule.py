@@ -11,7 +11,7 @@ from jaxot._multiscale import refining
 from jaxot._multiscale.arrays import Floats
 from jaxot._multiscale.bounds import REACH, Assessment
 from jaxot._multiscale.hierarchy import Hierarchy
-from jaxot._multiscale.level import FINEST_NEWTON_TOL, Method, Solved, Start
+from jaxot._multiscale.methods import FINEST_NEWTON_TOL, Method, Solved, Start
 from jaxot._multiscale.pairing import Pairs
 
 # When a stage is over.
@@ -92,7 +92,7 @@ class Round(NamedTuple):
     solved: Solved
     method: Method  # as it adapted itself
     found: Assessment
-    goal_gap: float  # between the bounds for the points, at which the solve ends
+    goal_gap: float  # between the bounds for the points, at which the solve ends; may be negative
     level_gap: float  # between those for the cells, at which it should: less, by what lifting adds
 
 

@@ -1,4 +1,4 @@
-"""One level's entropic problem, solved on a list of its pairs."""
+"""One level's entropic problem, solved on a list of its pairs by Sinkhorn's method or Newton's."""
 
 from typing import NamedTuple
 
