@@ -25,7 +25,8 @@ class Cloud(NamedTuple):
     def of(cls, given: Measure) -> "Cloud":
         # A share that underflows still has to be moved.
         weights = np.where(given.weights > 0, (given.weights / total(given.weights)).clip(TINY), 0)
-        order = np.lexsort(given.points[::-1])
+        is_a_line = len(given.points) == 1  # where a plain sort is several times faster
+        order = given.points[0].argsort() if is_a_line else np.lexsort(given.points[::-1])
         points, group = given.points.take(order, 1), np.empty_like(order)
         first = np.append(True, (points[:, 1:] != points[:, :-1]).any(0))
         group[order] = np.cumsum(first) - 1
