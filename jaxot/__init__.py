@@ -1,12 +1,15 @@
 """Differentiable optimal transport, on full costs and on sparse ones with a background."""
 
-from jaxot import _format1, costs, treewidth
+from jaxot import costs, treewidth
 from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
+from jaxot._plans.plan import Plan
 from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
 from jaxot._solvers.barycenter import BarycenterResult, barycenter
 from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
-from jaxot._solvers.plan import Plan, round_plan
+from jaxot._solvers.plan import round_plan
 from jaxot._solvers.sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
+from jaxot._storage import pickling as _pickling
+from jaxot._storage.pickling import _restore as _restore
 from jaxot.costs._cost import Cost, GridCost, SparseCost
 from jaxot.costs._full import FullCost
 
@@ -36,8 +39,4 @@ __all__ = [
     "treewidth",
 ]
 
-# Pickles then name the public path, which outlives any change to the private folders.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
-_format1.install()
+_pickling.install()

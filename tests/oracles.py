@@ -131,6 +131,16 @@ def rounded(P, a, b):
     return P + np.outer(p, q) / p.sum()
 
 
+def barycenter(C, histograms, weights, reg):
+    """Iterated Bregman projections, with no debiasing."""
+    kernel, scalings = np.exp(-C / reg), np.ones(histograms.shape)
+    for _ in range(2000):
+        received = (histograms / (scalings @ kernel.T)) @ kernel
+        mean = np.exp(weights @ np.log(received))
+        scalings = mean / received
+    return mean
+
+
 def slope(function, step=1e-4):
     """The derivative at 0 by a five-point central difference."""
     return (8 * (function(step) - function(-step)) - function(2 * step) + function(-2 * step)) / (

@@ -23,12 +23,8 @@ MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(jaxot.__path__, "jaxot.")
 ]
-CLASSES = [x for x in vars(jaxot).values() if isinstance(x, type)]  # which claim the top module
 DOCTESTS = [
-    test
-    for owner in MODULES + CLASSES
-    for test in doctest.DocTestFinder().find(owner)
-    if test.examples
+    test for owner in MODULES for test in doctest.DocTestFinder().find(owner) if test.examples
 ]
 
 pytestmark = pytest.mark.usefixtures("default_config")

@@ -30,12 +30,12 @@ class Shaped(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
 
-def warn(message: str) -> None:
-    """A `UserWarning` that points at the user's line, however many wrappers lie between."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's line, however many wrappers lie between."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_traced(*trees: object) -> bool:
@@ -54,6 +54,11 @@ def on_host(x: object) -> np.ndarray | None:
         return None
     host = to_numpy(x)
     return host.astype(np.float32) if is_float(host) and host.dtype.itemsize < 4 else host
+
+
+def known(x: AnyArray) -> np.ndarray | None:
+    """`on_host`, which also sees through an eager `jax.grad`: that traces, but knows its values."""
+    return on_host(x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x)
 
 
 def exact_on_host(name: str, x: object) -> np.ndarray | None:
@@ -224,6 +229,12 @@ def iteration_limit(name: str, x: object) -> AnyArray:
     return np.asarray(min(count(name, x, least=0), MAX_INDEX), np.int32)
 
 
+def refuse_if(found: jax.Array | bool, about: object, message: str) -> None:
+    """Raise for what a program has `found`, if that and what it is `about` are concrete."""
+    if not is_traced(found, about) and to_numpy(found):
+        raise ValueError(message)
+
+
 def flag(name: str, x: object) -> bool:
     if not isinstance(x, bool | np.bool_):
         raise TypeError(f"{name} must be True or False (static under jit), but is {x!r}.")
@@ -291,9 +302,14 @@ def equal_totals(a: AnyArray | None, b: AnyArray | None, tolerance: float) -> No
 
 def mass_tolerance(*given: AnyArray | None) -> float:
     """How far totals may differ. Half-precision weights cannot sum to within 1e-4."""
+    return max(MASS_TOLERANCE, sum_rounding(*given))
+
+
+def sum_rounding(*given: AnyArray | None) -> float:
+    """How far the rounding of these weights may have moved their totals, as a share."""
     # NumPy's finfo does not know bfloat16.
     infos = [jnp.finfo(x.dtype) for x in given if x is not None]  # type: ignore[no-untyped-call]
-    return max([MASS_TOLERANCE, *(2 * float(info.eps) for info in infos)])
+    return max((2 * float(info.eps) for info in infos), default=0.0)
 
 
 def within_budget(

@@ -46,7 +46,7 @@ def _signature(x: object) -> Hashable:
     return outer if inner is None else (outer, getattr(x, "batch_dim", ()), _signature(inner))
 
 
-def _transfers_are_guarded() -> bool:
+def transfers_are_guarded() -> bool:
     return jax.transfer_guard_host_to_device.value not in (None, "allow")
 
 
@@ -75,7 +75,7 @@ def jit_with_limit(programs: int) -> Decorator:
             program: Callable[..., _Result]
             program = cached(function, (structure, *map(_signature, leaves)))
             static, *dynamic = arguments
-            if not _transfers_are_guarded():
+            if not transfers_are_guarded():
                 return program(static, *dynamic)
             # Options such as `tol` are host numbers. The guard lets them pass if they are put on
             # a device explicitly, from where they follow any input that is committed to others.

@@ -2,16 +2,14 @@
 
 import enum
 import functools
-import sys
-import warnings
-from typing import Any
+from typing import SupportsInt
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxot._base import checks
 from jaxot._base.batching import batch_max
-from jaxot._base.checks import is_traced
 from jaxot._base.records import Stored
 
 
@@ -50,7 +48,7 @@ class Status(enum.IntEnum):
     TOO_MANY_PAIRS = 6
 
     @classmethod
-    def _missing_(cls, value: Any) -> "Status | None":
+    def _missing_(cls, value: object) -> "Status | None":
         # Python 3.13 does not look up an array, such as a result's `status`, by equality.
         return next((member for member in cls if member == value), None)
 
@@ -64,13 +62,14 @@ _ADVICE = {
     Status.CONVERGED: "The result meets its tolerance.",
     Status.MAX_ITER: (
         "The iterations ran out. Raise max_iter, or ask for less with a larger reg, tol or "
-        "accuracy. If the cost forbids pairs (inf), there may be no feasible plan."
+        "accuracy. If the cost forbids pairs (inf), there may be no feasible plan. A debiased "
+        "barycenter needs a smaller reg instead, or debiased=False."
     ),
     Status.PRECISION_LIMIT: (
         "The dtype cannot resolve this tol, accuracy or reg. Raise it, or pass float64 inputs "
         "after jax.config.update('jax_enable_x64', True). Weights with huge totals, such as raw "
         "counts, use up digits too: pass normalize=True. So does a huge cost that is meant to "
-        "forbid pairs: make it inf."
+        "forbid pairs: make it inf. A debiased barycenter needs a smaller reg, or debiased=False."
     ),
     Status.INFEASIBLE: (
         "There is no feasible plan: the forbidden pairs (inf) cut some mass off from every place "
@@ -96,7 +95,12 @@ _ADVICE = {
 class Outcome(Stored):
     """What every result has."""
 
+    n_iter: jax.Array
     status: jax.Array
+
+    def _shortfall(self) -> tuple[str, jax.Array]:
+        """The name and the size of what a solve that stops short has not brought down."""
+        return "error", lax.stop_gradient(vars(self)["error"])
 
     @property
     def converged(self) -> jax.Array:
@@ -111,43 +115,36 @@ def status_if(
     return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
-def _caller_level() -> int:
-    """The stack level of the first frame outside jaxot, as seen from `report`."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "jaxot":
-        frame, level = frame.f_back, level + 1
-    return level
-
-
-def _failure(solver: str, status: Any, detail: str = "") -> str:
+def _failure(solver: str, status: SupportsInt, detail: str = "") -> str:
     outcome = Status(int(status))
     return f"{solver} did not converge ({outcome.name}{detail}). {outcome.advice}"
 
 
-def _raise(solver: str, status: Any) -> None:
+def _raise(solver: str, status: SupportsInt) -> None:
     raise ConvergenceError(_failure(solver, status))
 
 
-def report(solver: str, result: Any, inputs: Any, throw: bool) -> None:
+def report(solver: str, result: Outcome, inputs: object, throw: bool) -> None:
     """Warn or raise about the status of `result`."""
     status = result.status
-    status = batch_max(status) if throw and is_traced(status) else status
-    if is_traced(status):
+    status = batch_max(status) if throw and checks.is_traced(status) else status
+    if checks.is_traced(status):
         if throw:
             stop = functools.partial(jax.debug.callback, functools.partial(_raise, solver), status)
             lax.cond(status != 0, stop, lambda: None)
         return
-    if (outcome := Status(int(status))) == Status.CONVERGED:
+    if (outcome := Status(int(checks.to_numpy(status)))) == Status.CONVERGED:
         return
     invalid = outcome in (Status.INVALID_INPUT, Status.TOO_FEW_NEIGHBORS)
-    if invalid and not is_traced(inputs):
+    if invalid and not checks.is_traced(inputs):
         raise ValueError(f"{solver}: {outcome.name}. {outcome.advice}")
-    bracket = hasattr(result, "lower_bound")
-    off = lax.stop_gradient(result.value - result.lower_bound if bracket else result.error)
+    name, shortfall = result._shortfall()
     # An eager jax.grad leaves the status concrete, but may trace the figures.
-    figure = "" if is_traced(off) else f"{'bracket width' if bracket else 'error'} {off:.3g} "
-    detail = f": {figure}after {result.n_iter} iterations"
+    figure = "" if checks.is_traced(shortfall) else f"{name} {checks.to_numpy(shortfall):.3g} "
+    message = _failure(
+        solver, outcome, f": {figure}after {checks.to_numpy(result.n_iter)} iterations"
+    )
     if throw:
-        raise ConvergenceError(_failure(solver, status, detail))
+        raise ConvergenceError(message)
     if not invalid:
-        warnings.warn(_failure(solver, status, detail), ConvergenceWarning, _caller_level())
+        checks.warn(message, ConvergenceWarning)

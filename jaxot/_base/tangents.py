@@ -36,10 +36,11 @@ class _Residuals(NamedTuple, Generic[_Result]):
 
 
 def differentiated_as(surrogate: Callable[..., object], *places: int) -> Decorator:
-    """Give `function(*arguments)` the gradient of `surrogate(moving, arguments, result)`.
+    """A `custom_vjp` whose backward pass differentiates `surrogate(moving, held, result)`.
 
-    The gradient is taken in these `places` of `moving`, at `arguments`. Only the inputs that move
-    and the results that are used enter it, and nothing of it is traced if no result is.
+    `moving` and `held` are both the tuple of the function's arguments, but only `moving` varies,
+    and only in these `places`. The surrogate's output has the result's structure, and its value is
+    ignored. Only the inputs that move and the results that are used enter the backward pass.
 
     Under an explicit mesh, call it inside `programs.with_automatic_sharding`, as every solver is.
     JAX cannot batch the gradient of an argument that is on no mesh.

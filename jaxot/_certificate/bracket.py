@@ -15,13 +15,12 @@ Numbers = TypeVar("Numbers", np.ndarray, jax.Array)
 # An allowance moves each bound outwards, and the test of the width keeps one more in hand. With
 # the step down of the potentials, that makes four before any real gap.
 _ALLOWANCES_IN_A_BRACKET = 4
-# Brackets down to this share of the potentials' size take few iterations, and narrower ones many.
-_QUICK_WIDTH = 1e-4
 
 
 def stepped_down(potential: Numbers, eps: float) -> Numbers:
     """Lowered by more than its own rounding, so that `f + g <= C` holds in exact arithmetic."""
-    return potential - 2 * eps * abs(potential)
+    lowered: Numbers = potential - 2 * eps * abs(potential)
+    return lowered
 
 
 def is_certified(gap: Number, allowance: Number, width: Number) -> bool | jax.Array:
@@ -30,10 +29,5 @@ def is_certified(gap: Number, allowance: Number, width: Number) -> bool | jax.Ar
 
 
 def narrowest_width(allowance: Number) -> Number:
-    """No bracket is narrower than this, given what rounding could change either bound by."""
+    """About the narrowest that can be certified, given what rounding could change a bound by."""
     return _ALLOWANCES_IN_A_BRACKET * allowance
-
-
-def fallback_width(allowance: Number, eps: float) -> Number:
-    """What to settle for when asked for less than the `narrowest_width`."""
-    return narrowest_width(allowance) * (1 + _QUICK_WIDTH / eps)

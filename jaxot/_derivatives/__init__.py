@@ -1,1 +1,1 @@
-"""The linear solve and the custom rules."""
+"""Implicit differentiation: the rules, and the linear solves behind them."""

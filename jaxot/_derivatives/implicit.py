@@ -1,187 +1,205 @@
-"""Implicit differentiation of the normalised problem.
+"""The derivative of a solution, without differentiating the loop that found it.
 
-A solve stops at marginals a little off its weights. Every derivative here is the exact one of the
+Write the plan as `diag(a * u) @ K @ diag(b * v)`, for the targets a and b and the scalings
+`u = exp(f / reg)` and `v = exp(g / reg)`. (The paper's u is `a * u`.) A solution is a root of
+
+    r = reg * log(u * (K @ (b * v))),    s = reg * log(v * (K.T @ (a * u))).
+
+So when the problem moves, its potentials move by `-J^-1 d(r, s)`. Here `d(r, s)` is the change at
+fixed potentials, which autodiff gives, and J is the Jacobian in the potentials, which `linear.py`
+inverts. The optimum itself is stationary in the potentials, so its gradient needs no solve.
+
+J is singular: a constant can move from f to g. The change that is returned has any such constant,
+and all that reads it is invariant: see `Marginals.potentials`. Targets that are normalised hide a
+constant on either side in the same way.
+
+A solve stops at marginals a little off its targets. Every derivative here is the exact one of the
 problem that has those marginals, so the linear systems are consistent whatever `tol` is.
+
+`variation(x)` is 0 with the derivative of x. It gives the solver's numbers new derivatives.
 """
 
-import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.tangents import differentiated_as, divide, nonzero, replaced, variation
-from jaxot._derivatives.linear import Linearisation, felt, solve_marginals
-from jaxot._derivatives.partial import Filled
-from jaxot._iteration.problem import Options, Pair, Problem, everywhere
-from jaxot._iteration.sides import Side
+from jaxot._base.arrays import Pair
+from jaxot._base.tangents import differentiated_as, nonzero, replaced, variation
+from jaxot._derivatives.linear import Jacobian, LinearSide, solve_marginals
+from jaxot._iteration.forward import KernelInputs
+from jaxot._iteration.options import LinearOptions
+from jaxot._iteration.problem import Problem
 from jaxot._iteration.solution import Solution
-from jaxot._kernel.coupling import Coupling, Factors
-from jaxot._kernel.kinds import batch_room
-from jaxot._kernel.values import bits_per_unit
-
-UNREACHABLE = 100  # a potential of this many rho leaves no mass
+from jaxot._marginals.marginal import Marginal, Solved
+from jaxot._plans.terms import ScaledKernel
 
 
-class _Half(NamedTuple):
-    weights: jax.Array
-    scaling: jax.Array
-    decay: Any = None  # see `linear.felt`
+def with_potentials(solution: Solution, potentials: Pair) -> Solution:
+    f, g = potentials
+    rows, cols = solution.rows._replace(potential=f), solution.cols._replace(potential=g)
+    return solution._replace(rows=rows, cols=cols)
 
 
-def _exponent(side: Side, potential: jax.Array, level: jax.Array, width: jax.Array) -> jax.Array:
-    """The log of the factor that tilts unbalanced weights, kept finite where they are zero."""
-    limit = 0.6 * jnp.finfo(potential.dtype).maxexp
-    return jnp.where(side.cut_off, -2 * limit, jnp.minimum((level - potential) / width, limit))
+def _linearised(problem: Problem, solution: Solution) -> Jacobian:
+    """The solver's plan, as a function of the problem and of the solution's potentials."""
+
+    def linear_side(marginal: Marginal, at: Solved) -> LinearSide:
+        target, response = marginal.linearised(at, problem.reg)
+        # The target is the marginal that the plan has, so the scaling gives up their ratio.
+        scaling = at.side.scaling / at.side.ratio * jnp.exp(variation(at.potential / problem.reg))
+        return LinearSide(at.side.frame, target, scaling, response)
+
+    rows, cols = problem.marginals.sides
+    return Jacobian(linear_side(rows, solution.rows), linear_side(cols, solution.cols))
 
 
-def _soft_mean(problem: Problem, k: int, solution: Solution, potential: jax.Array) -> jax.Array:
-    """A side's term of the dual objective: its mean potential, or a soft minimum if it may vary."""
-    weights, side = (problem.a, problem.b)[k], (solution.rows, solution.cols)[k]
-    if problem.mass is not None:
-        return Filled.of(problem, k, solution, potential).mean
-    if problem.rho is None:
-        return (weights * potential).sum()
-    width, live = problem.rho[k] + problem.reg, (weights > 0) & ~side.cut_off
-    held = lax.stop_gradient(jnp.log(weights) - potential / width)
-    level = jnp.where(live.any(), -jax.nn.logsumexp(held, where=live), UNREACHABLE) * width
-    mean = (weights * potential).sum()
-    near = everywhere((weights == 0) | (live & (jnp.abs(potential - mean) < 1e-3 * width)))
-    level = jnp.where(near, mean, level)
-    # The estimate is off by an ulp of `width`, which a large rho makes too much. Two corrections
-    # in expm1 form remove that; only the last is differentiated.
-    for _ in range(2):
-        level = lax.stop_gradient(level)
-        deviation = (weights * jnp.expm1(_exponent(side, potential, level, width))).sum()
-        level -= width * jnp.log1p(jnp.where(live.any(), deviation, 0))
-    return level
+def _kernel(problem: Problem, rows: LinearSide, cols: LinearSide) -> ScaledKernel:
+    return ScaledKernel(problem.scale, (rows.frame, cols.frame), rows.vector, cols.vector)
 
 
-def soft_means(problem: Problem, solution: Solution, found: Pair) -> Pair:
-    return _soft_mean(problem, 0, solution, found[0]), _soft_mean(problem, 1, solution, found[1])
+def plan(problem: Problem, solution: Solution) -> ScaledKernel:
+    """Of mass 1. It is differentiable if the solution comes from `differentiable`."""
+    return _kernel(problem, *_linearised(problem, solution))
 
 
-def _halves(problem: Problem, solution: Solution, found: Pair) -> tuple[_Half, _Half]:
-    """The solution's two sides. Their values are the solver's; their derivatives are new."""
-    reg, rho = problem.reg, problem.rho
+def _residuals(problem: Problem, solution: Solution, moved: Problem) -> jax.Array:
+    """Has the derivative of (r, s) in `moved`, at `moved = problem`. Its value is not used.
 
-    def half(k: int, weights: jax.Array) -> _Half:
-        side, potential = solution.cols if k else solution.rows, found[k]
-        scaling = side.scaling / side.ratio * jnp.exp(variation(potential / reg))
-        if problem.mass is not None:
-            filled = Filled.of(problem, k, solution, potential)
-            return _Half(filled.weights, scaling, filled.pinned.astype(reg.dtype))
-        if rho is None:
-            return _Half(side.weights * side.ratio + variation(weights), scaling)
-        level, width = _soft_mean(problem, k, solution, potential), rho[k] + reg
-        tilt = lax.stop_gradient(jnp.exp(_exponent(side, potential, level, width)))
-        tilted = side.weights * side.ratio + tilt * variation(weights)
-        tilted *= jnp.exp(-variation(potential / width))
-        return _Half(tilted / tilted.sum(), scaling, divide(rho[k], width))
-
-    return half(0, problem.a), half(1, problem.b)
-
-
-def _coupling(problem: Problem, solution: Solution, rows: _Half, cols: _Half) -> Coupling:
-    frames = solution.rows.frame, solution.cols.frame
-    vectors = rows.weights * rows.scaling, cols.weights * cols.scaling
-    factors = Factors(frames, problem.extent.reference, bits_per_unit(problem.reg), *vectors)
-    return Coupling(problem.pattern, problem.costs, factors)
-
-
-def coupling(problem: Problem, solution: Solution, found: Pair) -> Coupling:
-    return _coupling(problem, solution, *_halves(problem, solution, found))
-
-
-def _drift(problem: Problem, solution: Solution, found: Pair, moved: Problem) -> jax.Array:
-    """Has the derivative in `moved` of both sides' `scaling * product`, in cost units.
-
-    This form needs no product's value, nor in a Hessian the derivatives of those.
+    There `u * (K @ (b * v))` is 1, so `d log(K @ (b * v))` is `u * d(K @ (b * v))`. In that form
+    no product's value is needed, nor in a Hessian the derivatives of those.
     """
-    (rows, cols), fixed = _halves(moved, solution, found), _halves(problem, solution, found)
-    plan = _coupling(moved, solution, rows, cols)
-    ratios = (
-        jnp.log(rows.scaling) + fixed[0].scaling * plan.kernel_product(plan.factors.right),
-        jnp.log(cols.scaling) + fixed[1].scaling * plan.T.kernel_product(plan.factors.left),
+    rows, cols = _linearised(moved, solution)
+    fixed, kernel = _linearised(problem, solution), _kernel(moved, rows, cols)
+    r = jnp.log(rows.scaling) + fixed.rows.scaling * kernel.bare_times(moved.matrix, cols.vector)
+    s = jnp.log(cols.scaling) + fixed.cols.scaling * kernel.T.bare_times(
+        moved.matrix.T, rows.vector
     )
     # Joined, because JAX cannot transpose a solve whose right side has one half constant.
-    return problem.reg * jnp.concatenate(ratios)
+    return problem.reg * jnp.concatenate([r, s])
 
 
-def _undo(problem: Problem, solution: Solution, options: Options, found: Pair, drift: Any) -> Pair:
-    """The change of potentials that keeps the marginals, as a solve that JAX can transpose."""
-    halves = _halves(problem, solution, found)
-    plan, ((a, u, row_decay), (b, v, col_decay)) = _coupling(problem, solution, *halves), halves
+def _correction(
+    problem: Problem, solution: Solution, options: LinearOptions, residuals: jax.Array
+) -> Pair:
+    """`-J^-1 residuals`, as a linear solve that JAX can transpose and differentiate.
 
-    def coupled(x: jax.Array, y: jax.Array) -> Pair:
-        """The plan's conditional means, of vectors already multiplied by the weights."""
-        return u * plan.kernel_product(v * y), v * plan.T.kernel_product(u * x)
+    `J = I + coupled(weighted(.))`, in terms of the two functions below.
+    """
+    jacobian = _linearised(problem, solution)
+    (rows, cols), matrix, kernel = jacobian, problem.matrix, _kernel(problem, *jacobian)
 
     def weighted(pair: Pair) -> Pair:
-        return a * felt(row_decay, a, pair[0]), b * felt(col_decay, b, pair[1])
+        return rows.target * rows.responded(pair[0]), cols.target * cols.responded(pair[1])
 
-    def matvec(pair: Pair) -> Pair:
-        return jax.tree.map(jnp.add, pair, coupled(*weighted(pair)))
+    def coupled(pair: Pair) -> Pair:
+        """It is symmetric, and so is `weighted`."""
+        for_rows = rows.scaling * kernel.bare_times(matrix, cols.scaling * pair[1])
+        return for_rows, cols.scaling * kernel.T.bare_times(matrix.T, rows.scaling * pair[0])
 
-    def solve(rhs: Pair) -> Pair:
-        system = Linearisation(plan.factors.frames, (a, b), (u, v), (row_decay, col_decay))
-        return solve_marginals(batch_room(*problem[:2]), problem[:4], (system, rhs, options))
+    def times(pair: Pair) -> Pair:
+        x, y = coupled(weighted(pair))
+        return pair[0] + x, pair[1] + y
 
-    def solve_transposed(rhs: Pair) -> Pair:
-        # The transpose is the same system between weighted vectors. Taking one block step first
-        # avoids dividing by the weights, which may be zero.
-        return jax.tree.map(jnp.subtract, rhs, weighted(solve(coupled(*rhs))))
+    def solve(pair: Pair) -> Pair:
+        common = KernelInputs(matrix, problem.extent, problem.reg)
+        return solve_marginals(matrix.batch_room, common, (jacobian, pair, options))
+
+    def solve_transposed(pair: Pair) -> Pair:
+        """`(I + W C)^-1 = I - W (I + C W)^-1 C`, which does not divide by weights that may be 0."""
+        x, y = weighted(solve(coupled(pair)))
+        return pair[0] - x, pair[1] - y
 
     def parted(joined: jax.Array) -> Pair:
-        return joined[: len(a)], joined[len(a) :]
+        return joined[: matrix.shape[0]], joined[matrix.shape[0] :]
 
-    def on_joined(function: Callable[[Pair], Pair]) -> Callable[..., jax.Array]:
-        return lambda *given: jnp.concatenate(function(parted(given[-1])))
+    def as_solver(function: Callable[[Pair], Pair]) -> Callable[[object, jax.Array], jax.Array]:
+        return lambda _, joined: jnp.concatenate(function(parted(joined)))
 
-    solves = on_joined(solve), on_joined(solve_transposed)
-    return parted(lax.custom_linear_solve(on_joined(matvec), -drift, *solves))
+    change = lax.custom_linear_solve(
+        lambda joined: jnp.concatenate(times(parted(joined))),
+        -residuals,
+        solve=as_solver(solve),
+        transpose_solve=as_solver(solve_transposed),
+    )
+    return parted(change)
+
+
+class _Arguments(NamedTuple):
+    problem: Problem
+    solution: Solution
+    options: LinearOptions
+
+
+_Tuple = tuple[Problem, Solution, LinearOptions]
+
+# The potentials have two rules with the same mathematics. The outer one is a `custom_vjp`, and
+# serves `jax.grad`. When that gradient is differentiated in turn, JAX looks inside it, and meets
+# the inner one. That is a `custom_jvp` which calls itself, and so is right to any order.
 
 
 @jax.custom_jvp
-def _differentiable(problem: Problem, solution: Solution, options: Options) -> Pair:
-    return solution.potentials
+def _potentials_to_any_order(arguments: _Arguments) -> Pair:
+    return arguments.solution.potentials
 
 
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Pair, Pair]:
-    # The rule calls the function that it belongs to, which makes higher derivatives right.
-    (problem, solution, options), found = primals, _differentiable(*primals)
-    moving = nonzero(tangents[0])
-    here = {k: x for k, x in enumerate(jax.tree.leaves(problem)) if k in moving}
-    drift = functools.partial(_drift, problem, solution, found)
-    change = jax.jvp(lambda moved: drift(replaced(problem, moved)), (here,), (moving,))[1]
-    return found, _undo(problem, solution, options, found, change)
+def _jvp(primals: tuple[_Arguments], tangents: tuple[_Arguments]) -> tuple[Pair, Pair]:
+    (problem, solution, options), potentials = primals[0], _potentials_to_any_order(*primals)
+    solution = with_potentials(solution, potentials)
+    moving = nonzero(tangents[0].problem)
+    here = {k: leaf for k, leaf in enumerate(jax.tree.leaves(problem)) if k in moving}
+    _, change = jax.jvp(
+        lambda leaves: _residuals(problem, solution, replaced(problem, leaves)), (here,), (moving,)
+    )
+    return potentials, _correction(problem, solution, options, change)
 
 
-def _response(moved: Any, held: tuple[Problem, Solution, Options], found: Pair) -> Pair:
-    return _undo(*held, found, _drift(held[0], held[1], found, moved[0]))
+_potentials_to_any_order.defjvp(_jvp, symbolic_zeros=True)
 
 
-@differentiated_as(_response, 0)
-def potentials(problem: Problem, solution: Solution, options: Options) -> Pair:
-    """The solver's potentials, differentiable to any order up to a constant on each side."""
-    return _differentiable(problem, solution, options)
+def _newton_step(moving: _Tuple, held: _Tuple, potentials: Pair) -> Pair:
+    """Its derivative in the moving problem is the potentials'."""
+    problem, solution, options = held
+    solution = with_potentials(solution, potentials)
+    return _correction(problem, solution, options, _residuals(problem, solution, moving[0]))
 
 
-def _dual(moved: Any, held: tuple[Problem, Solution, Pair], _: Any) -> Any:
-    """The dual is stationary in the potentials, so they are held fixed and nothing is solved."""
-    problem, (_, solution, found) = moved[0], held
-    means = sum(soft_means(problem, solution, found))
-    if all(map(operator.is_, *(jax.tree.leaves((x.costs, x.reg)) for x in (problem, held[0])))):
-        return means  # only the weights or rho move, and the plan's mass does not depend on them
-    pairs = zip(_halves(*held), _halves(problem, solution, found), strict=True)
-    halves = (_Half(fixed.weights, half.scaling) for fixed, half in pairs)
-    return means - held[0].reg * _coupling(problem, solution, *halves).row_sums().sum()
+@differentiated_as(_newton_step, 0)
+def _potentials(problem: Problem, solution: Solution, options: LinearOptions) -> Pair:
+    return _potentials_to_any_order(_Arguments(problem, solution, options))
 
 
-@differentiated_as(_dual, 0)
-def objective(problem: Problem, solution: Solution, found: Pair) -> jax.Array:
-    return sum(soft_means(problem, solution, found), problem.extent.reference)
+def differentiable(problem: Problem, solution: Solution, options: LinearOptions) -> Solution:
+    """The same solution, whose potentials have derivatives, up to the constants above."""
+    return with_potentials(solution, _potentials(problem, solution, options))
+
+
+def dual_values(problem: Problem, solution: Solution) -> jax.Array:
+    """The dual objective at a plan of mass 1, less the cost's reference."""
+    (rows, cols), reg = problem.marginals.sides, problem.reg
+    return rows.dual_value(solution.rows, reg) + cols.dual_value(solution.cols, reg)
+
+
+def _dual_at_fixed_potentials(
+    moving: tuple[Problem, Solution], held: tuple[Problem, Solution], _: jax.Array
+) -> jax.Array:
+    """`dual_values - reg * mass`, where the mass moves only with the kernel and the scalings."""
+    (moved, _unused), (problem, solution) = moving, held
+    kernel_leaves = (jax.tree.leaves((x.matrix, x.reg)) for x in (moved, problem))
+    if all(map(operator.is_, *kernel_leaves)):  # only the marginals move, which takes no pass
+        return dual_values(moved, solution)
+    rows, cols = (
+        side._replace(target=fixed.target)
+        for side, fixed in zip(_linearised(moved, solution), _linearised(*held), strict=True)
+    )
+    mass = _kernel(moved, rows, cols).times(moved.matrix, jnp.ones_like(cols.target)).sum()
+    return dual_values(moved, solution) - problem.reg * mass
+
+
+@differentiated_as(_dual_at_fixed_potentials, 0)
+def objective(problem: Problem, solution: Solution) -> jax.Array:
+    """The optimum for a plan of mass 1. Its Hessian needs a solution from `differentiable`."""
+    return dual_values(problem, solution) + problem.extent.reference

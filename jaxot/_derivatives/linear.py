@@ -1,155 +1,178 @@
 """The linearised marginal equations, solved matrix-free. Nothing differentiates through this.
 
-With R and Q the plan's rows and columns scaled to sum to 1, the system is
+Let R and Q be the plan and its transpose, with rows scaled to sum to 1. Let A and B be the two
+marginals' `Response`s, which are the identity in a balanced problem. Up to constants, the system is
 
-    x + R felt(y) = r,    y + Q felt(x) = s,
+    x + R B y = r,    y + Q A x = s.
 
-up to constants. Eliminating x leaves `I - Q felt R felt`, which on the range of `felt` is symmetric
-and positive semidefinite in the inner product of the column weights. Conjugate gradients in that
-inner product are the Jacobi-preconditioned ones.
+Eliminating x leaves `I - Q A R B`, which on the range of B is symmetric and positive semidefinite
+in the inner product of the column marginal. Conjugate gradients in that inner product are
+those that are preconditioned by the diagonal block.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxot._base.arrays import Pair, epsilon, tiny
 from jaxot._base.batching import loop, sharing_kernel, when
-from jaxot._iteration.problem import Options, Pair, everywhere
-from jaxot._kernel.kernel import Frames, Products, is_safe
-from jaxot._kernel.kinds import kernels_for, may_forbid
-from jaxot._kernel.values import FORBIDDEN_COST, bits_per_unit, energy
+from jaxot._iteration.forward import KernelInputs
+from jaxot._iteration.options import LinearOptions
+from jaxot._kernel.energy import FORBIDDEN_COST
+from jaxot._kernel.kernel import Products, Request
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._marginals.marginal import Response
 
-Map = Callable[[jax.Array], jax.Array]
-
-
-class Linearisation(NamedTuple):
-    """The plan is `diag(weights[0] * scalings[0]) @ kernel @ diag(weights[1] * scalings[1])`."""
-
-    frames: Frames
-    weights: Pair
-    scalings: Pair
-    decays: Any
+_LOOSEST_TOL = 1e-3  # on the residual, however loose the forward solve was
+_NOISE_ULPS = 16  # of the right side, which eliminating x leaves in it
+# At a small reg, parts of the plan are linked by less than rounding. This keeps those directions
+# definite. An answer is rejected if the damping has taken up more of the right side than both the
+# given share and a few times the residual that was asked for.
+_DAMPING_ULPS, _MOST_DAMPED, _FEW = 4, 1e-2, 10
 
 
-def felt(decay: Any, weights: jax.Array, x: jax.Array) -> jax.Array:
-    """What the other side feels of a change in a potential, once the weights have given way.
+class LinearSide(NamedTuple):
+    """The plan is `diag(rows.vector) @ kernel @ diag(cols.vector)`, with marginals `target`."""
 
-    The decay is None if balanced, and `rho / (rho + reg)` if unbalanced. If partial, it is 1 for a
-    point at its cap and 0 for the others.
-    """
-    if decay is None:
-        return x
-    giving = weights * (1 - decay) if decay.ndim else weights
-    total = giving.sum()
-    return decay * x + (1 - decay) * (giving * x).sum() / jnp.where(total > 0, total, 1)
+    frame: jax.Array
+    target: jax.Array
+    scaling: jax.Array
+    response: Response
+
+    @property
+    def vector(self) -> jax.Array:
+        return self.target * self.scaling
+
+    def responded(self, change: jax.Array) -> jax.Array:
+        return self.response(self.target, change)
+
+
+class Jacobian(NamedTuple):
+    rows: LinearSide
+    cols: LinearSide
 
 
 @sharing_kernel
-def solve_marginals(common: Any, own: tuple[Linearisation, Pair, Options], *, shared: bool) -> Pair:
-    """`(x, y)`, or NaN if the iteration stops short."""
-    pattern, costs, extent, reg = common
-    (frames, (a, b), (u, v), decays), (r, s), options = own
-    kernels, vectors = kernels_for(pattern, costs, extent.top), (a * u, b * v)
-    labels = None
-    if decays[0] is None and may_forbid(pattern, costs):
-        together = lax.full_like(b, 0, np.int32)
-        labels = when(extent.forbids, lambda: _components(pattern, costs, a, b), together)
+def solve_marginals(
+    common: KernelInputs, own: tuple[Jacobian, Pair, LinearOptions], *, shared: bool
+) -> Pair:
+    """`(x, y)`, or NaN if the iteration stops short or leans on its damping."""
+    (matrix, extent, reg), ((rows, cols), (r, s), options) = common, own
+    a, b = rows.target, cols.target
+    # The system is singular along a constant on each part of the plan that keeps its mass.
+    may_have_parts = cols.response.conserves_mass and matrix.may_forbid
+    parts = jnp.zeros_like(b, np.int32)
+    if may_have_parts:
+        parts = when(extent.forbids, lambda: _connected_parts(matrix, a, b), parts)
 
     def solve(K: Products) -> Pair:
-        def across(y: jax.Array) -> jax.Array:
-            return u * K.times(vectors[1] * felt(decays[1], b, y)).value
+        def RB(y: jax.Array) -> jax.Array:
+            return rows.scaling * K.times(cols.vector * cols.responded(y)).value
 
-        def back(x: jax.Array) -> jax.Array:
-            return v * K.transposed_times(vectors[0] * felt(decays[0], a, x)).value
-
-        def projected(y: jax.Array) -> jax.Array:
-            return felt(decays[1], b, y) if decays[1] is not None and decays[1].ndim else y
+        def QA(x: jax.Array) -> jax.Array:
+            return cols.scaling * K.transposed_times(rows.vector * rows.responded(x)).value
 
         def schur(y: jax.Array) -> jax.Array:
-            return jnp.where(b > 0, y - projected(back(across(y))) + (b * y).sum(), 0)
+            """The mean of y is added, which makes it definite along the constant."""
+            return jnp.where(b > 0, y - cols.response.projected(b, QA(RB(y))) + (b * y).sum(), 0)
 
-        target = jnp.where(b > 0, projected(s - back(r)), 0)
-        target -= (b * target).sum()
-        if labels is not None:
-            target = when(extent.forbids, lambda: _centred(target, b, labels), target)
-        noise = 16 * jnp.finfo(b.dtype).eps * (_norm(a, r) + _norm(b, s))
-        goal = jnp.maximum(jnp.minimum(options.tol, 1e-3) * _norm(b, target), noise)
+        right = jnp.where(b > 0, cols.response.projected(b, s - QA(r)), 0)
+        right -= (b * right).sum()
+        if may_have_parts:
+            right = when(extent.forbids, lambda: _centred(right, b, parts), right)
+        noise = _NOISE_ULPS * epsilon(b) * (_norm(a, r) + _norm(b, s))
+        goal = jnp.maximum(jnp.minimum(options.tol, _LOOSEST_TOL) * _norm(b, right), noise)
         # One sweep gives the points of little or no weight, which the norm ignores, their values.
-        x = r - across(_conjugate_gradients(schur, b, target, goal, options.linear_max_iter))
-        return x, s - back(x)
+        x = r - RB(_conjugate_gradients(schur, b, right, goal, options.max_iter))
+        return x, s - QA(x)
 
-    # Each product is the inverse of its scaling, so the rank-one parts alone say what would cancel.
-    scale, flat = (extent.reference, bits_per_unit(reg)), extent.is_flat(reg)
-    background = energy(kernels[0].background, *scale)
-    safe = everywhere(is_safe(background, frames, vectors[1], 1 / u))
-    safe &= everywhere(is_safe(background, (frames[1], frames[0]), vectors[0], 1 / v))
-    return kernels[0].with_products(solve, kernels[1], scale, frames, vectors, flat, ~safe, shared)
+    kernel, scale, frames = matrix.kernel(extent), extent.scale(reg), (rows.frame, cols.frame)
+    # Each product is known: it is the inverse of its side's scaling.
+    cancels = kernel.cancels(scale, frames, cols.vector, 1 / rows.scaling)
+    cancels |= kernel.T.cancels(scale, frames[::-1], rows.vector, 1 / cols.scaling)
+    request = Request(
+        scale, frames, (rows.vector, cols.vector), kernel.is_flat(reg), cancels, shared
+    )
+    return kernel.with_products(solve, request)
 
 
 def _norm(weights: jax.Array, x: jax.Array) -> jax.Array:
+    """`sqrt(weights @ x ** 2)`, without overflow or underflow."""
     weighted = jnp.sqrt(weights) * x
-    largest = jnp.maximum(jnp.abs(weighted).max(), jnp.finfo(x.dtype).tiny)
+    largest = jnp.maximum(jnp.abs(weighted).max(), tiny(x))
     return largest * jnp.sqrt(jnp.square(weighted / largest).sum())
 
 
+class _Iterate(NamedTuple):
+    y: jax.Array
+    residual: jax.Array
+    direction: jax.Array
+    squared_residual: jax.Array
+    n_iter: jax.Array
+
+
 def _conjugate_gradients(
-    operator: Map, weights: jax.Array, target: jax.Array, goal: jax.Array, max_iter: jax.Array
+    operator: Callable[[jax.Array], jax.Array],
+    weights: jax.Array,
+    right: jax.Array,
+    goal: jax.Array,
+    max_iter: jax.Array,
 ) -> jax.Array:
-    scale = jnp.maximum(_norm(weights, target), jnp.finfo(target.dtype).tiny)
-    goal = goal / scale
-    # At a small reg, parts of the plan are linked by less than rounding. This keeps those
-    # directions definite; an answer that leans on it is rejected below.
-    damping = 4 * jnp.finfo(target.dtype).eps
+    size = jnp.maximum(_norm(weights, right), tiny(right))
+    right, goal, damping = right / size, goal / size, _DAMPING_ULPS * epsilon(right)
 
     def dot(x: jax.Array, y: jax.Array) -> jax.Array:
         return (weights * x * y).sum()
 
-    def step(state: Any) -> Any:
-        y, residual, direction, square, count = state
-        image = operator(direction) + damping * direction
-        length = square / dot(direction, image)
-        residual -= length * image
-        new_square = dot(residual, residual)
-        return (
-            y + length * direction,
-            residual,
-            residual + new_square / square * direction,
-            new_square,
-            count + 1,
+    def step(last: _Iterate) -> _Iterate:
+        image = operator(last.direction) + damping * last.direction
+        length = last.squared_residual / dot(last.direction, image)
+        residual = last.residual - length * image
+        square = dot(residual, residual)
+        direction = residual + square / last.squared_residual * last.direction
+        return _Iterate(
+            last.y + length * last.direction, residual, direction, square, last.n_iter + 1
         )
 
-    residual = target / scale
-    state = jnp.zeros_like(target), residual, residual, dot(residual, residual), jnp.int32(0)
-    y, _, _, square, _ = loop(
-        lambda state: (state[3] > goal**2) & (state[4] < max_iter), step, state
-    )
-    solved = (square <= goal**2) & (damping * _norm(weights, y) <= jnp.maximum(10 * goal, 1e-2))
-    return jnp.where(solved, scale * y, jnp.nan)
+    def goes_on(last: _Iterate) -> jax.Array:
+        return (last.squared_residual > goal**2) & (last.n_iter < max_iter)
+
+    start = _Iterate(jnp.zeros_like(right), right, right, dot(right, right), jnp.int32(0))
+    end = loop(goes_on, step, start)
+    leans_on_damping = damping * _norm(weights, end.y) > jnp.maximum(_FEW * goal, _MOST_DAMPED)
+    return jnp.where((end.squared_residual <= goal**2) & ~leans_on_damping, size * end.y, jnp.nan)
 
 
-def _components(pattern: Any, costs: Any, a: jax.Array, b: jax.Array) -> jax.Array:
-    """A label for each column, shared within each part that forbidden pairs cut off."""
-    allowed = costs.map(lambda x: jnp.where(x < FORBIDDEN_COST, jnp.zeros_like(x), jnp.inf))
-    links = kernels_for(pattern, allowed, jnp.asarray(np.inf, a.dtype))
+def _zero_if_allowed(cost: jax.Array) -> jax.Array:
+    return jnp.where(cost < FORBIDDEN_COST, jnp.zeros_like(cost), np.inf)
 
-    def spread(state: Any) -> Any:
-        labels = state[0]
-        of_rows = links[0].c_transform(jnp.where(b > 0, -labels.astype(b.dtype), -jnp.inf))
-        of_cols = links[1].c_transform(jnp.where(a > 0, -of_rows, -jnp.inf))
-        lowest = jnp.where(b > 0, jnp.minimum(of_cols, len(b)), len(b)).astype(jnp.int32)
+
+def _connected_parts(matrix: CostMatrix, a: jax.Array, b: jax.Array) -> jax.Array:
+    """For each column, the lowest column that allowed pairs link it to.
+
+    Labels pass through the dtype, so beyond 2 ** 24 columns in float32, two parts may get one. The
+    solve then fails to converge, and gives NaN.
+    """
+    links, m = matrix.map(_zero_if_allowed), len(b)
+
+    def spread(last: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """On costs of 0, a c-transform of `-labels` is each point's partners' lowest label."""
+        labels, _ = last
+        of_rows = links.c_transform(jnp.where(b > 0, -labels.astype(b.dtype), -np.inf))
+        of_cols = links.T.c_transform(jnp.where(a > 0, -of_rows, -np.inf))
+        lowest = jnp.where(b > 0, jnp.minimum(of_cols, m), m).astype(np.int32)
         lowest = jnp.minimum(labels, lowest)
         # Following each label to its own label doubles the reach of a pass.
         return lowest[lowest], (lowest != labels).any()
 
-    start = jnp.arange(len(b), dtype=jnp.int32), (b > 0).any()
-    return loop(lambda state: state[1], spread, start)[0]
+    labels, _ = loop(lambda last: last[1], spread, (jnp.arange(m, dtype=np.int32), (b > 0).any()))
+    return labels
 
 
-def _centred(y: jax.Array, b: jax.Array, labels: jax.Array) -> jax.Array:
-    """`y` less its mean on each part: mass cannot leave one."""
-    total, mass = (jax.ops.segment_sum(x, labels, len(b))[labels] for x in (b * y, b))
+def _centred(y: jax.Array, b: jax.Array, parts: jax.Array) -> jax.Array:
+    """`y` less its mean on each part."""
+    total, mass = (jax.ops.segment_sum(x, parts, len(b))[parts] for x in (b * y, b))
     return jnp.where(b > 0, y - total / mass, 0)

@@ -1,1 +1,1 @@
-"""The problem, the step, the loop and the driver."""
+"""Sinkhorn's iteration, for any kernel, any marginals and any schedule."""

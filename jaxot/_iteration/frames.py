@@ -1,104 +1,123 @@
-"""Choosing the frames: at the start of a stage, and when the scalings have drifted."""
+"""Stabilisation: placing the frames at the start of a stage, and when the scalings have drifted."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxot._base.arrays import Flag, everywhere
 from jaxot._base.batching import when
 from jaxot._base.powers import clamp
 from jaxot._base.status import Status, status_if
-from jaxot._iteration.control import RUNNING, Control, Stage, State
-from jaxot._iteration.problem import Options, Problem, everywhere
-from jaxot._iteration.sampling import Guard
-from jaxot._iteration.sides import Side
-from jaxot._kernel.kinds import is_sampled
-from jaxot._kernel.values import FORBIDDEN_ENERGY
+from jaxot._iteration.options import Start
+from jaxot._iteration.problem import Problem
+from jaxot._iteration.state import RUNNING, Control, Stage, State
+from jaxot._iteration.steps import Step
+from jaxot._kernel.energy import FORBIDDEN_ENERGY, LARGEST_ENERGY
+from jaxot._kernel.kernel import Kernel
+from jaxot._marginals.marginal import Marginal
+from jaxot._marginals.side import Side
 
-_LARGEST_FRAME = 2**26
-_SAFE_BITS, _SHARP_BITS = 48, 2000  # spans at which no row underflows, and at which some may well
-_LOST_BITS = 36  # behind a scaling beyond this, the product may have left the float range
-
-
-def begun(problem: Problem, options: Options, stage: Stage, flat: Any, earlier: Any) -> State:
-    """The state that a stage starts from. If `flat`, its frames are zero and stay so."""
-    bits, start = problem.scale(stage.reg)[1], stage.start
-
-    def side(k: int, weights: jax.Array) -> Side:
-        ones, frame = jnp.ones_like(weights), jnp.zeros(len(weights), np.int32)
-        fresh = Side(
-            frame, ones, weights, ones, ones < 0 if problem.real is None else ~problem.real[k]
-        )
-        if start is not None:
-            shift = (
-                problem.b * ((start[1] - start[0]) / 2 if options.symmetric else start[1])
-            ).sum()
-            potential = _in_range((start[k] + (shift, -shift)[k]) * bits)
-            frame = jnp.where(flat, 0, potential).astype(np.int32)
-            reach = jnp.where(flat, problem.extent.span * bits, 1)
-            rest = lax.clamp(-reach, potential - frame.astype(bits.dtype), reach)
-            fresh = fresh._replace(frame=frame, scaling=lax.exp2(rest))
-        return problem.tilted(k, fresh, stage.reg, may_reframe=True)
-
-    rows, factor = side(0, problem.a), jnp.ones_like(bits) if start is None else start[2]
-    dear = not problem.pattern.is_cheap and problem.extent.top > problem.costs[1] + stage.reg
-    drifted = ~flat
-    if problem.is_full:
-        # A repair takes two passes. Where iterations are cheaper, let one of them show the need.
-        limit = _SAFE_BITS if is_sampled(*problem[:2]) else _SHARP_BITS
-        drifted = problem.extent.forbids | (start is None and problem.extent.span * bits > limit)
-    control = Control.start(stage, factor, earlier=earlier, drifted=drifted, cancels=dear)
-    cols = rows if options.symmetric else side(1, problem.b)
-    leaps = is_sampled(*problem[:2]) and options.accelerate and not options.symmetric
-    leaps &= problem.mass is None
-    return State(rows, cols, control, Guard.start(rows, cols, earlier > 0) if leaps else None)
+_LARGEST_FRAME = int(LARGEST_ENERGY) // 4  # beyond it, an energy that matters may have saturated
+_OUT_OF_RANGE_BITS = 36  # behind a scaling beyond this, the product may have left the float range
+# A frame is left alone if its c-transform, less the frame, lies between these many bits.
+# The exact update lies at most log2(points) below the c-transform.
+_LOWEST_GAP, _HIGHEST_GAP = -24, 48
+_ONLY_FORBIDDEN = FORBIDDEN_ENERGY - LARGEST_ENERGY  # no allowed pair gives so high a c-transform
+# A dual objective above the highest cost proves that there is no plan. These allow for rounding.
+_PROOF_FACTOR, _PROOF_BITS = 1.01, 4
 
 
-def renewed(problem: Problem, options: Options, stage: Stage, kernels: Any, state: State) -> State:
-    """Absorb the scalings into the frames. If the products may have left the range, repair them."""
-    rows, cols, control, guard = state
-    lost = rows.has_drifted(_LOST_BITS) | cols.has_drifted(_LOST_BITS)
-    lost |= (control.n_iter == 0) | problem.extent.forbids
-    control = control.changed(drifted=False, cancels=kernels[0].is_dear(stage.reg))
-    state = State(rows.absorbed(), cols.absorbed(), control, guard)
-    return when(lost, lambda: _repaired(problem, options, stage, kernels, state), state)
-
-
-def _repaired(
-    problem: Problem, options: Options, stage: Stage, kernels: Any, state: State
+def first_state(
+    problem: Problem, step: Step, kernel: Kernel, stage: Stage, start: Start | None, is_flat: Flag
 ) -> State:
+    """Where a stage begins. If `is_flat`, its frames are zero and stay so."""
+    bits = problem.extent.scale(stage.reg).bits
+    row_marginal, col_marginal = problem.marginals.sides
+
+    def side(marginal: Marginal, potential: jax.Array | None) -> Side:
+        new = Side.start(marginal.weights, marginal.masked)
+        if potential is not None:
+            logs = _in_range(potential * bits)
+            frame = jnp.where(is_flat, 0, logs).astype(np.int32)
+            # The scaling takes the rest. No useful potential is larger than the span.
+            reach = jnp.where(is_flat, problem.extent.span * bits, 1)
+            rest = lax.clamp(-reach, logs - frame.astype(bits.dtype), reach)
+            new = new._replace(frame=frame, scaling=lax.exp2(rest))
+        return marginal.retargeted(new, stage.reg, may_reframe=True)
+
+    f, g = (None, None) if start is None else step.centred(start.potentials, col_marginal.weights)
+    rows = side(row_marginal, f)
+    cols = step.columns(rows, lambda: side(col_marginal, g))
+    needs_frames = kernel.needs_frames_first(stage.reg, start is None or start.is_cold)
+    control = Control.start(stage, jnp.ones_like(bits) if start is None else start.omega).changed(
+        drifted=needs_frames & jnp.logical_not(is_flat), cancels=kernel.has_dear_entries(stage.reg)
+    )
+    return State(rows, cols, control)
+
+
+def stabilised(problem: Problem, step: Step, kernel: Kernel, stage: Stage, state: State) -> State:
+    """Absorb the scalings into the frames. If the products may have left the range, start over."""
+    rows, cols, control = state.rows, state.cols, state.control
+    in_doubt = rows.has_drifted(_OUT_OF_RANGE_BITS) | cols.has_drifted(_OUT_OF_RANGE_BITS)
+    # A c-transform also finds the points that forbidden pairs cut off.
+    in_doubt |= (control.n_iter == 0) | problem.extent.forbids
+    control = control.changed(drifted=False, cancels=kernel.has_dear_entries(stage.reg))
+    state = state._replace(rows=rows.absorbed(), cols=cols.absorbed(), control=control)
+    return when(in_doubt, lambda: _transformed(problem, step, kernel, stage, state), state)
+
+
+class _Transform(NamedTuple):
+    """A side after a c-transform, and the two potentials in bits, which are dual feasible."""
+
+    side: Side
+    own: jax.Array
+    other: jax.Array
+
+
+def _transformed(problem: Problem, step: Step, kernel: Kernel, stage: Stage, state: State) -> State:
     """Bring every potential within a product's reach, and stop a solve that cannot succeed."""
-    (rows, cols, control, guard), (reference, bits) = state, problem.scale(stage.reg)
+    scale, (row_marginal, col_marginal) = problem.extent.scale(stage.reg), problem.marginals.sides
 
-    def moved(k: int, side: Side, other: Side) -> tuple[Side, jax.Array, jax.Array]:
-        logs = other.bits + jnp.log2(other.weights)
-        bound = kernels[k].in_bits(reference, bits).c_transform(logs)
-        cut_off = side.cut_off | (bound > 0.75 * FORBIDDEN_ENERGY)
+    def transform(kernel: Kernel, marginal: Marginal, side: Side, other: Side) -> _Transform:
+        logs = other.bits + jnp.log2(other.target)
+        bound = kernel.c_transform(scale, logs)
+        cut_off = side.cut_off | (bound > _ONLY_FORBIDDEN)
+        if kernel.leaves_out_weightless():
+            cut_off |= (marginal.weights == 0) & (lax.abs(bound) > _LARGEST_FRAME / 2)
         gap = _in_range(bound - side.frame.astype(bound.dtype))
-        # The exact update lies at most log2(points) below the bound. A side that is its own
-        # partner goes half way.
-        move = jnp.where(~cut_off & ((gap < -24) | (gap > 48)), gap / (1 + options.symmetric), 0)
-        frame, unknown = side.frame + move.astype(np.int32), jnp.ones_like(side.ratio)
-        side = Side(frame, side.scaling, side.weights, unknown, cut_off)
-        return problem.tilted(k, side, stage.reg, may_reframe=True), bound, logs
+        move = jnp.where((gap < _LOWEST_GAP) | (gap > _HIGHEST_GAP), step.share * gap, 0)
+        frame = jnp.where(cut_off, 0, side.frame + move.astype(np.int32))
+        side = side._replace(frame=frame, ratio=jnp.ones_like(side.ratio), cut_off=cut_off)
+        return _Transform(marginal.retargeted(side, stage.reg, may_reframe=True), bound, logs)
 
-    rows, bound, logs = moved(0, rows, cols)
-    cols = rows if options.symmetric else moved(1, cols, rows)[0]
-    in_range = [everywhere(lax.abs(side.frame) <= _LARGEST_FRAME) for side in (rows, cols)]
-    status = status_if(in_range[0] & in_range[1], RUNNING, Status.PRECISION_LIMIT)
-    if problem.rho is None and problem.mass is None:
-        # These potentials are dual feasible, so no feasible plan costs less than their mean.
-        dual = sum(
-            jnp.where(side.weights > 0, side.weights * jnp.where(side.cut_off, np.inf, x), 0).sum()
-            for side, x in ((rows, bound), (cols, logs))
-        )
-        unbounded = dual > 1.01 * (problem.extent.highest - reference) * bits + 4
-        status = status_if(problem.extent.forbids & unbounded, Status.INFEASIBLE, status)
+    by_row = transform(kernel, row_marginal, state.rows, state.cols)
+    rows = by_row.side
+    cols = step.columns(rows, lambda: transform(kernel.T, col_marginal, state.cols, rows).side)
+
+    fits = everywhere(lax.abs(rows.frame) <= _LARGEST_FRAME)
+    fits &= everywhere(lax.abs(cols.frame) <= _LARGEST_FRAME)
+    status = status_if(fits, RUNNING, Status.PRECISION_LIMIT)
+    if problem.marginals.is_balanced:
+        dual = _mean(rows, by_row.own) + _mean(cols, by_row.other)
+        highest = (problem.extent.highest - scale.reference) * scale.bits
+        has_no_plan = problem.extent.forbids & (dual > _PROOF_FACTOR * highest + _PROOF_BITS)
+        status = status_if(has_no_plan, Status.INFEASIBLE, status)
     goes_on = status == RUNNING
-    error, cancels = jnp.where(goes_on, control.error, np.inf), goes_on & control.cancels
-    return State(rows, cols, control.changed(status=status, error=error, cancels=cancels), guard)
+    control = state.control.changed(
+        status=status,
+        error=jnp.where(goes_on, state.control.error, np.inf),
+        cancels=goes_on & state.control.cancels,
+    )
+    return state._replace(rows=rows, cols=cols, control=control)
+
+
+def _mean(side: Side, potential: jax.Array) -> jax.Array:
+    """Under the target. It is inf if a point with mass is cut off, as its potential could be."""
+    terms = side.target * jnp.where(side.cut_off, np.inf, potential)
+    return jnp.where(side.target > 0, terms, 0).sum()
 
 
 def _in_range(bits: jax.Array) -> jax.Array:

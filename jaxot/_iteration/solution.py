@@ -1,144 +1,202 @@
 """From the loop's last state to a solution: its true error, its potentials and its status."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.batching import loop, when
+from jaxot._base.arrays import Pair, epsilon
+from jaxot._base.batching import aligned, loop, when
 from jaxot._base.status import Status, status_if
-from jaxot._iteration.annealing import potentials
-from jaxot._iteration.control import State
-from jaxot._iteration.filling import water_level
-from jaxot._iteration.problem import Options, Pair, Problem
-from jaxot._iteration.sides import Side
-from jaxot._kernel.full import Pairs
+from jaxot._iteration.options import Options
+from jaxot._iteration.problem import Problem
+from jaxot._iteration.state import State
+from jaxot._kernel.energy import FORBIDDEN_COST, bits_per_unit
 from jaxot._kernel.kernel import Kernel
-from jaxot._kernel.values import bits_per_unit
+from jaxot._marginals.marginal import THREE_DIGITS, Solved
+from jaxot._marginals.side import Side
+
+_ROW_NOISE_ULPS = 4  # the error that a plain update of the rows leaves
+_SMALL_SWEEPS = 3  # each gains a factor of eps ** (1 / 4)
+_VALUE_REGS = 10  # a value is judged against at least this many reg
+_VALUE_TOLS = 10  # and may be off by this many tol of the ordinary costs
+_LEAST_MISPLACED = 3e-3  # rounding may move this share of the plan, whatever tol is
 
 
 class Solution(NamedTuple):
-    """Of the normalised problem. Its potentials leave out `extent.reference`."""
+    """Of a `Problem`, and so for a plan of mass 1."""
 
-    rows: Side
-    cols: Side
-    potentials: Pair
+    rows: Solved
+    cols: Solved
     error: jax.Array
     n_iter: jax.Array
     status: jax.Array
-    levels: Any = None  # of a partial problem: the potentials above which mass starts to stay
+    omega: jax.Array  # the factor of over-relaxation that it ended with
+
+    @classmethod
+    def blank(cls, problem: Problem) -> "Solution":
+        """One of the right type, for a loop to start with."""
+        number, count = jnp.zeros_like(problem.reg), jnp.zeros((), np.int32)
+        rows, cols = (
+            Solved(Side.start(side.weights, side.masked), side.weights, number)
+            for side in problem.marginals.sides
+        )
+        return cls(rows, cols, number, count, count, number)
+
+    @property
+    def potentials(self) -> Pair:
+        return self.rows.potential, self.cols.potential
 
 
-def conclude(
-    problem: Problem,
-    options: Options,
-    kernels: tuple[Kernel, Kernel],
-    state: State,
-    ordinary: jax.Array,
-) -> Solution:
-    (rows, cols, control, _), extent, reg = state, problem.extent, problem.reg
-    eps, idle, status = float(jnp.finfo(reg.dtype).eps), control.n_iter == 0, control.status
+def potentials_of(rows: Side, cols: Side, reg: jax.Array) -> Pair:
+    """In cost units. They add up to the cost less its reference."""
+    return rows.bits / bits_per_unit(reg), cols.bits / bits_per_unit(reg)
+
+
+def concluded(problem: Problem, options: Options, kernel: Kernel, state: State) -> Solution:
+    control, reg, (row_marginal, col_marginal) = state.control, problem.reg, problem.marginals.sides
+    is_idle = control.n_iter == 0
     # A plain row update leaves a mass of 1; without one, the mass is set here.
-    mass = jnp.where(idle, (cols.weights * cols.ratio).sum(), 1)
-    rows, cols = rows.lightened(mass), cols.lightened(mass)
-    checked = cols
-    if options.symmetric and not (problem.is_full and problem.pattern.symmetric):
+    mass = jnp.where(is_idle, state.cols.marginal.sum(), 1)
+    state = state._replace(rows=state.rows.divided(mass), cols=state.cols.divided(mass))
+    error = _final_error(problem, options, state)
+    is_within_tol = error <= options.tol
+
+    # The points without mass get their exact potentials. The plan does not change.
+    rows, cols = (
+        x.rescaled(jnp.where(x.target == 0, 1 / x.ratio, 1)) for x in (state.rows, state.cols)
+    )
+    f, g = potentials_of(rows, cols, reg)
+    if options.serves_value:
+        f, g = _refined(problem, kernel, rows, cols, (f, g), is_within_tol & ~is_idle)
+    by_row = Solved(rows, f, row_marginal.level(rows, f, reg))
+    by_col = Solved(cols, g, col_marginal.level(cols, g, reg))
+
+    # The loop may have stopped on an estimate that the true error does not bear out.
+    unconfirmed = status_if(is_idle, Status.MAX_ITER, Status.PRECISION_LIMIT)
+    failure = jnp.where(control.status == Status.CONVERGED, unconfirmed, control.status)
+    is_imprecise = options.serves_value and _is_imprecise(problem, options, by_row, by_col)
+    success = status_if(is_imprecise, Status.PRECISION_LIMIT, Status.CONVERGED)
+    status = jnp.where(is_within_tol, success, failure)
+    is_stranded = row_marginal.is_stranded(rows, reg) | col_marginal.is_stranded(cols, reg)
+    status = status_if(is_stranded, Status.INFEASIBLE, status)
+    return Solution(by_row, by_col, error, control.total_iter, status, control.factor)
+
+
+def _final_error(problem: Problem, options: Options, state: State) -> jax.Array:
+    rows, cols, control, eps = state.rows, state.cols, state.control, epsilon(problem.reg)
+    if options.step.is_symmetric and not problem.matrix.is_symmetric:
         # The cost may be symmetric only up to rounding, which a small reg magnifies.
-        transposed = kernels[1].in_bits(*problem.scale(reg))
-        checked = rows.measured(transposed.exact((rows.frame, rows.frame), rows.vector).value)
-    errors = rows.misfit.sum(), checked.misfit.sum()
-    error = jnp.maximum(errors[0] + errors[1], eps / 4)
-    if not options.symmetric:
+        frames = rows.frame, rows.frame
+        cols = rows.measured(problem.matrix.T.gibbs_times(problem.scale, frames, rows.vector))
+    error = jnp.maximum(rows.error + cols.error, eps / 4)
+    if not options.step.is_symmetric:
         # The rows' rounding alone must not undo what the loop stopped on.
-        error = jnp.where(~idle & (errors[0] < 4 * eps), control.error, error)
-    # A solve that met an obstacle has not measured its last plan.
-    error = jnp.where(control.error == np.inf, np.inf, error)
-    short = status_if(idle, Status.MAX_ITER, Status.PRECISION_LIMIT)
-    status = jnp.where(status == Status.CONVERGED, short, status)
-    status = status_if(error <= options.tol, Status.CONVERGED, status)
-
-    # The points without weight get their exact potentials. The plan does not change.
-    factors = [jnp.where(side.weights == 0, 1 / side.ratio, 1) for side in (rows, cols)]
-    rows, cols = map(Side.rescaled, (rows, cols), factors, factors)
-    found = potentials(rows, cols, reg)
-    blurred = ~extent.forbids & (extent.span < reg * eps**0.25) & (error <= options.tol) & ~idle
-    found = when(blurred, lambda: _blurred_potentials(problem, kernels, rows, cols), found)
-
-    terms = rows.weights * found[0], cols.weights * found[1]
-    value, size = (sum(part(term).sum() for term in terms) for part in (lambda x: x, lax.abs))
-    drift = (terms[1] * (1 - cols.ratio)).sum() * (1 + options.symmetric)
-    # Parts of a plan that barely exchange mass can hold large potentials that cancel in the value.
-    # They magnify the rounding and, where costs are far from ordinary, the marginal error.
-    scale = ordinary + 10 * reg
-    penalty = jnp.maximum(value + extent.reference - extent.lowest - scale, 0)
-    drowned = (ordinary < extent.span) & (jnp.abs(drift) > 10 * options.tol * scale + penalty / 2)
-    drowned |= eps * size > 1e-3 * jnp.maximum(jnp.abs(value), 10 * reg)
-    if problem.is_full:
-        drowned |= _smeared_mass(problem, (rows, cols), found) > jnp.maximum(options.tol, 3e-3)
-    status = status_if(drowned & (status == Status.CONVERGED), Status.PRECISION_LIMIT, status)
-    if problem.rho is None and problem.mass is None:
-        return Solution(rows, cols, found, error, control.total, status)
-    status = status_if(is_stranded(problem, rows, cols), Status.INFEASIBLE, status)
-    sides = enumerate(zip((rows, cols), found, strict=True))
-    levels = None if problem.mass is None else [level(problem, k, *own, reg) for k, own in sides]
-    return Solution(rows, cols, found, error, control.total, status, levels)
+        rows_are_met = (control.n_iter > 0) & (rows.error < _ROW_NOISE_ULPS * eps)
+        error = jnp.where(rows_are_met, control.error, error)
+    # A solve that stopped while placing its frames has not measured its last plan.
+    return jnp.where(control.error == np.inf, np.inf, error)
 
 
-def level(problem: Problem, k: int, side: Side, potential: jax.Array, reg: jax.Array) -> jax.Array:
-    """`water_level`, in cost units."""
-    weights, bits = jnp.where(side.cut_off, 0, (problem.a, problem.b)[k]), bits_per_unit(reg)
-    guess = (side.weights * potential).sum() * bits
-    return water_level(potential * bits, weights, problem.cap(k), guess) / bits
+def _refined(
+    problem: Problem, kernel: Kernel, rows: Side, cols: Side, potentials: Pair, is_solved: jax.Array
+) -> Pair:
+    """Potentials that the scalings cannot hold: those of far points, and those at a huge reg."""
+    found = potentials
+    if kernel.leaves_out_weightless():
+        found = _with_far_points(problem, rows, cols, potentials)
+    extent, reg = problem.extent, problem.reg
+    is_huge = ~extent.forbids & (extent.span < reg * epsilon(reg) ** 0.25)
+    return when(
+        is_huge & is_solved, lambda: _small_potentials(problem, kernel, rows, cols, found), found
+    )
 
 
-def is_stranded(problem: Problem, *sides: Side) -> jax.Array:
-    """Whether mass that has to move has no partner."""
-    eps, found = jnp.finfo(problem.reg.dtype).eps, jnp.array(False)
-    for k, (weights, side) in enumerate(zip((problem.a, problem.b), sides, strict=True)):
-        alone = jnp.where(side.cut_off, weights, 0).sum()
-        if problem.rho is None:
-            found |= problem.cap(k) * (1 - alone) < 1 - 16 * eps
-        else:
-            found |= (alone > 0) & (problem.rho[k] * eps**2 > problem.reg / 2)
-    return found
+def _with_far_points(problem: Problem, rows: Side, cols: Side, potentials: Pair) -> Pair:
+    """A point without weight may be too far for any frame. There, a soft minimum is a hard one."""
+    (row_marginal, col_marginal), (f, g) = problem.marginals.sides, potentials
+    far_rows = rows.cut_off & (row_marginal.weights == 0) & ~row_marginal.masked
+    far_cols = cols.cut_off & (col_marginal.weights == 0) & ~col_marginal.masked
+
+    def transformed() -> Pair:
+        matrix, reference = problem.matrix, problem.extent.reference
+        new_f = matrix.c_transform(g + problem.reg * jnp.log(cols.target)) - reference
+        new_g = matrix.T.c_transform(f + problem.reg * jnp.log(rows.target)) - reference
+        return (
+            jnp.where(far_rows & (new_f < FORBIDDEN_COST / 2), new_f, f),
+            jnp.where(far_cols & (new_g < FORBIDDEN_COST / 2), new_g, g),
+        )
+
+    return when(far_rows.any() | far_cols.any(), transformed, potentials)
 
 
-def _smeared_mass(problem: Problem, sides: tuple[Side, Side], found: Pair) -> jax.Array:
-    """How much of the plan the rounding of a computed cost could move."""
-    noise = problem.costs.rounding(problem.pattern) if isinstance(problem.costs, Pairs) else (0, 0)
-    eps, total = jnp.finfo(problem.reg.dtype).eps, jnp.zeros_like(problem.reg)
-    for side, potential, own in zip(sides, found, noise, strict=True):
-        total += (
-            side.weights * jnp.minimum((eps * lax.abs(potential) + own) / problem.reg, 1)
-        ).sum()
-    return total / 2
+class _Sweeps(NamedTuple):
+    done: jax.Array
+    f: jax.Array
+    g: jax.Array
 
 
-def _blurred_potentials(
-    problem: Problem, kernels: tuple[Kernel, Kernel], rows: Side, cols: Side
+def _small_potentials(
+    problem: Problem, kernel: Kernel, rows: Side, cols: Side, found: Pair
 ) -> Pair:
     """The potentials when reg dwarfs the cost, and so would magnify the rounding of the scalings.
 
-    Everything here is a deviation from 1. Each update gains a factor of reg over the cost's span.
-    Series are exact to rounding here, and compile faster than the functions.
+    Each update is `f = -reg * log(K @ (b * exp(g / reg)))`, with every factor held as its
+    deviation from 1. It gains a factor of reg over the cost's span.
     """
-    reg, level = problem.reg, kernels[0].background - problem.extent.reference
-    inverse = 1 / reg
+    reg, reference = problem.reg, problem.extent.reference
 
-    def update(kernel: Kernel, weights: jax.Array, other: jax.Array) -> jax.Array:
-        deviation = _expm1((other - level) * inverse)
-        x = (weights * deviation).sum() + kernel.faint(_expm1, inverse, weights * (1 + deviation))
-        return -reg * x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))  # log1p
+    def update(kernel: Kernel, b: jax.Array, g: jax.Array) -> jax.Array:
+        deviation = jnp.expm1(jnp.where(b > 0, g / reg, 0))
+        product = (b * deviation).sum() + kernel.expm1_times(reference, reg, b * (1 + deviation))
+        return -reg * jnp.log1p(product)
 
-    def sweep(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        f = update(kernels[0], cols.weights, carry[2])
-        return carry[0] + 1, f, update(kernels[1], rows.weights, f)
+    def sweep(last: _Sweeps) -> _Sweeps:
+        f = update(kernel, cols.target, last.g)
+        return _Sweeps(last.done + 1, f, update(kernel.T, rows.target, f))
 
-    start = jnp.int32(0), jnp.zeros_like(rows.weights), 0 * cols.weights
-    return loop(lambda carry: carry[0] < 3, sweep, start)[1:]
+    start = _Sweeps(jnp.int32(0), jnp.zeros_like(rows.target), jnp.zeros_like(cols.target))
+    end = loop(lambda sweeps: sweeps.done < _SMALL_SWEEPS, sweep, aligned(start, found))
+    # A point without weight may lie far outside the span. The loop's potential is then the better.
+    constant = (cols.target * (end.g - found[1])).sum()
+    f = jnp.where(lax.abs(end.f) < reg, end.f, found[0] - constant)
+    return f, jnp.where(lax.abs(end.g) < reg, end.g, found[1] + constant)
 
 
-def _expm1(x: jax.Array) -> jax.Array:
-    return x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24))))
+def _is_imprecise(problem: Problem, options: Options, rows: Solved, cols: Solved) -> jax.Array:
+    """Whether rounding spoils a solution whose marginals are within tol."""
+    terms = rows.side.target * rows.potential, cols.side.target * cols.potential
+    value, size = terms[0].sum() + terms[1].sum(), lax.abs(terms[0]).sum() + lax.abs(terms[1]).sum()
+    # Parts of a plan that barely exchange mass can hold large potentials that cancel in the value.
+    least = _VALUE_REGS * problem.reg
+    cancels = epsilon(value) * size > THREE_DIGITS * jnp.maximum(jnp.abs(value), least)
+    # To first order, what the columns' error does to the value. Symmetric rows do as much again.
+    value_error = (terms[1] * (1 - cols.side.ratio)).sum() / options.step.share
+    is_misplaced = _misplaced_mass(problem, rows, cols) > jnp.maximum(options.tol, _LEAST_MISPLACED)
+    return cancels | is_misplaced | _bans_magnify_error(problem, options.tol, value, value_error)
+
+
+def _bans_magnify_error(
+    problem: Problem, tol: jax.Array, value: jax.Array, value_error: jax.Array
+) -> jax.Array:
+    """Whether potentials the size of a *ban* turn the marginal error into a wrong value.
+
+    A ban is a finite cost far above the ordinary ones. A plan that has to pay for some has a value
+    of that size too, and then only an error as large as half of that part counts.
+    """
+    extent, ordinary = problem.extent, problem.ordinary_span + _VALUE_REGS * problem.reg
+    paid_in_bans = jnp.maximum(value + extent.reference - extent.lowest - ordinary, 0)
+    has_bans = problem.ordinary_span < extent.span
+    return has_bans & (jnp.abs(value_error) > _VALUE_TOLS * tol * ordinary + paid_in_bans / 2)
+
+
+def _misplaced_mass(problem: Problem, rows: Solved, cols: Solved) -> jax.Array:
+    """How much of the plan the rounding of the costs could move."""
+    potentials = rows.potential, cols.potential
+    by_row, by_col = (
+        (at.side.target * jnp.minimum(noise / problem.reg, 1)).sum()
+        for at, noise in zip((rows, cols), problem.matrix.rounding(potentials), strict=True)
+    )
+    return (by_row + by_col) / 2

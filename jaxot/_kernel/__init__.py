@@ -1,1 +1,1 @@
-"""Products and c-transforms."""
+"""Each way of holding a cost: its differentiable matrix, and its kernel for the Sinkhorn loop."""

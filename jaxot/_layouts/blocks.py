@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 from jax import lax
@@ -30,24 +30,6 @@ def block_numbers() -> int:
 
 
 @record
-class Formula:
-    """The matrix `rule(x, y)`. The first axis of each array in `x` runs over its rows.
-
-    A rule has a transpose `T`, and a `width`: how many numbers it works with for each pair.
-    """
-
-    x: Any
-    y: Any  # None if `x` is the matrix itself
-    rule: Any
-
-    @property
-    def T(self) -> "Formula":
-        if self.y is None:
-            return replace(self, x=self.x.T)
-        return Formula(self.y, self.x, self.rule.T)
-
-
-@record
 class AllPairs:
     """The pattern of a full cost."""
 
@@ -58,9 +40,6 @@ class AllPairs:
     sharding: NamedSharding | None = static(default=None)
     wraps: tuple[bool, ...] = static(default=())  # for each axis of the grid
 
-    is_stencil: ClassVar[bool] = False
-    is_cheap: ClassVar[bool] = True
-
     @property
     def domains(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return self.grid or self.shape[:1], self.grid or self.shape[1:]
@@ -69,9 +48,6 @@ class AllPairs:
     def T(self) -> Self:
         flipped = replace(self, shape=self.shape[::-1], transposed=not self.transposed)
         return self if self.symmetric else flipped
-
-    def oriented(self, formula: Formula) -> Formula:
-        return formula.T if self.transposed else formula
 
     def map_rows(self, function: Callable[[_Rows], _Result], rows: _Rows, numbers: int) -> _Result:
         """`map_blocks` for rows that take this many `numbers`. Each device takes its share."""

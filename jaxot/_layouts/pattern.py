@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 
-from jaxot._base.checks import MAX_INDEX, AnyArray, to_device, within_budget
+from jaxot._base.checks import MAX_INDEX, AnyArray, is_traced, to_device, within_budget
 from jaxot._base.records import record, static
 from jaxot._layouts.chunks import Chunks, fitted, of_any_degrees
 from jaxot._layouts.layout import Layout, Operands, Term, array_module, at, take
@@ -189,6 +189,8 @@ class GridPattern:
     def _list(self, part: Callable[["GridPattern"], _Listing]) -> _Listing:
         """`part(self)`, which has an item for each pair, and stays concrete under `jit`."""
         within_budget("Listing this grid cost takes", self.nse, MAX_INDEX, "Use a smaller radius")
+        if is_traced(self):  # inside `shard_map`, the context below would lose track of the mesh
+            return part(self)
         with jax.ensure_compile_time_eval():
             return part(self)
 

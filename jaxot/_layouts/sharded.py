@@ -143,10 +143,6 @@ def entry_sharding(mesh: Mesh, axis_name: str) -> NamedSharding:
     return NamedSharding(Mesh(mesh.devices, mesh.axis_names), P(axis_name))
 
 
-def sharding_of(pattern: Pattern) -> NamedSharding | None:
-    return pattern.sharding
-
-
 def _place(array: np.ndarray, sharding: NamedSharding) -> jax.Array:
     with jax.ensure_compile_time_eval():
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)

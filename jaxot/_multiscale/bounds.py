@@ -73,6 +73,7 @@ def feasible(level: Level, cols: Potential, partners: Indices, within: float = 0
     by_column = violated[b.take(q) / np.bincount(q).take(q) < a.take(p) / np.bincount(p).take(p)]
     dg = least_by(j.take(by_column), reduced.take(by_column), len(b), ceiling=0)
     # The two changes add up to at most `limit`, which covers every pair that is not listed.
+    # The rows take half of a positive limit, and the whole of a negative one.
     df = least_by(i, reduced - dg.take(j), len(a), ceiling=min(limit, limit / 2))
     reduced -= df.take(i)
     dg = least_by(j, reduced, len(b), ceiling=limit - df.max())

@@ -82,9 +82,10 @@ def certify(
 
     goal = Goal(lambda value: width(mass * value) / mass, precision)
     looks_equal = whole.rows.equals(whole.cols)
+    dimensions = len(whole.rows.points)
     if looks_equal:
         solution = Solution(_staying_put(whole.rows), 0.0, 0, Status.CONVERGED)
-    elif len(whole.rows.points) == 1 and metric.period is None:
+    elif dimensions == 1 and metric.period is None:
         solution = Solution(on_a_line(whole), 0.0, 0, Status.CONVERGED)
     else:
         solution = coarse_to_fine(whole, problem.pixel, goal, max_iter, show_at_mass)

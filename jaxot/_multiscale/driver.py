@@ -60,7 +60,7 @@ def coarse_to_fine(
         bracket = found.bracket
         show(n_iter, (len(level.rows), len(level.cols)), bracket.lower.value, bracket.upper.value)
 
-        # Only the finest level settles for less than was asked: its rounding may be far smaller.
+        # Coarse cells may overestimate the floating-point error, so only the finest relax the goal.
         gap_to_reach = goal.reachable_gap if cells.is_finest else goal.requested_gap
         goal_gap = gap_to_reach(level, bracket)
         level_gap = goal_gap if cells.is_finest else goal_gap - lifting_loss * state.cell_reg
@@ -72,6 +72,7 @@ def coarse_to_fine(
                 return Solution(best, reg, n_iter, Status.CONVERGED)
             if ran_out:
                 return Solution(best, reg, n_iter, Status.MAX_ITER)
+            # Net of what earlier lifts have already won, which the next need not win again.
             lifting_loss = _LIFTING_MARGIN * (best.gap - bracket.gap) / state.cell_reg
 
         following = schedule.following(state, Round(solved, method, found, goal_gap, level_gap))

@@ -4,7 +4,6 @@ Potentials outgrow float32, so the device gets each pair's reduced cost and retu
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,13 +16,13 @@ from numpy.typing import NDArray
 from jaxot._base.batching import loop
 from jaxot._base.powers import clamp
 from jaxot._base.programs import jit_with_limit
-from jaxot._iteration.control import Control, Stage, State
-from jaxot._iteration.loop import step
-from jaxot._iteration.problem import Options, Problem
-from jaxot._iteration.sides import Side
-from jaxot._kernel.kernel import Product, Products
+from jaxot._iteration.state import Control, Stage, State
+from jaxot._iteration.stopping import Method, iteration
+from jaxot._kernel.kernel import Multiply, Product, Products
 from jaxot._layouts.chunks import Chunks, in_few_shapes
 from jaxot._layouts.layout import Fold, Operands
+from jaxot._marginals.fixed import Balanced, Fixed
+from jaxot._marginals.side import Side
 from jaxot._multiscale.arrays import Floats
 from jaxot._multiscale.entropic import Entropic, Scaled
 
@@ -78,7 +77,7 @@ class Engine(NamedTuple):
         bits = np.append(problem.logs.clip(_LEAST_LOG) / _LOG_2, -np.inf).astype(np.float32)
         layouts = in_few_shapes(problem.i, problem.j, size)
         slots = [bits.take(layout.source) for layout in layouts]
-        layouts = [replace(layout, source=None) for layout in layouts]
+        layouts = [replace(layout, source=np.zeros(0, np.int32)) for layout in layouts]
         weights = [_padded(x, size).astype(np.float32) for x in (a, b)]
         rounded = problem._replace(logs=bits[:-1].astype(float) * _LOG_2)
         return cls(rounded, *jax.device_put((layouts, slots, weights)))
@@ -88,7 +87,7 @@ class Engine(NamedTuple):
     ) -> tuple[Scaled, float]:
         """Iterate from these potentials. Also returns the over-relaxation to go on with."""
         start = [_Scaling.of(x, len(self.weights[0])) for x in (f, g)]
-        numbers = np.float32(tol), np.int32(max_iter), np.float32(omega)
+        numbers = jax.device_put((np.float32(tol), np.int32(max_iter), np.float32(omega)))
         found: _Iterated = jax.device_get(
             _scale(None, self.layouts, self.bits, self.weights, start, *numbers)
         )
@@ -120,33 +119,35 @@ def _scale(
 ) -> _Iterated:
     """Over-relaxed Sinkhorn on the plan `a[i] * u[i] * 2 ** bits[i, j] * b[j] * v[j]`."""
     slots = list(map(Chunks.matrix, layouts, bits))
-    no, fold = jnp.array(False), Fold(jnp.multiply, (0,), hot=True)
-    stage = Stage(tol, tol, max_iter, no, no, None, warming=~no)
-    problem = Problem(*[None] * 5, *weights, *[None] * 3)  # type: ignore[arg-type]
+    one, fold = jnp.ones_like(tol), Fold(jnp.multiply, (0,), hot=True)
+    stage = Stage(one, tol, max_iter, is_rough=True)  # reg is already in the bits
+    marginals = Balanced(*(Fixed(x, one, masked=x == 0) for x in weights))
 
     def until_absorption(state: State) -> State:
         frames = state.rows.frame, state.cols.frame
 
-        def multiply(k: int) -> Callable[[jax.Array], Product]:
+        def multiply(k: int) -> Multiply:
             given = Operands((frames[k],), (frames[1 - k],))
             kernel = layouts[k].transform(_entry, (slots[k],), given)
-            return lambda x: Product(layouts[k].reduce(fold, (kernel,), Operands(col=(x,))), None)
+            return lambda x: Product(layouts[k].reduce(fold, (kernel,), Operands(col=(x,))))
 
-        K = Products(multiply(0), multiply(1), np.False_, False)
-        rows, cols, control, _ = loop(
-            lambda state: state.control.running & ~state.control.drifted,
-            lambda state: step(problem, Options(tol, max_iter), stage, K, state)[0],
+        K = Products(multiply(0), multiply(1))
+        end = loop(
+            lambda state: state.control.is_running & ~state.control.drifted,
+            lambda state: iteration(Method(), marginals, stage, K, state)[0],
             state,
         )
-        return State(rows.absorbed(), cols.absorbed(), control.changed(drifted=False))
+        return State(end.rows.absorbed(), end.cols.absorbed(), end.control.changed(drifted=False))
 
-    ones = jnp.ones_like(weights[0])
     rows, cols = (
-        Side(jnp.asarray(u.exponent), jnp.asarray(u.mantissa), x, ones, x == 0)
+        Side.start(x, x == 0)._replace(
+            frame=jnp.asarray(u.exponent), scaling=jnp.asarray(u.mantissa)
+        )
         for u, x in zip(start, weights, strict=True)
     )
     first = State(rows, cols, Control.start(stage, omega))
-    rows, cols, control, _ = loop(lambda state: state.control.running, until_absorption, first)
+    end = loop(lambda state: state.control.is_running, until_absorption, first)
+    rows, cols, control = end.rows, end.cols, end.control
     u, v = (_Scaling(side.frame, side.scaling) for side in (rows, cols))
     # The first half of the paper's rounding: shrink the rows and columns that are too heavy.
     by_row, by_col = ((1 - _MARGIN) / jnp.maximum(side.ratio, 1) for side in (rows, cols))

@@ -1,6 +1,6 @@
 """The driver's choice of its next round: the cells, reg, the tolerance and the method.
 
-These choices decide only how long a solve takes. Every round's bounds hold whatever they are.
+These choices decide the speed, and when to give up, but never whether a round's bounds hold.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,8 @@ from jaxot._multiscale.pairing import Pairs
 # When a stage is over.
 _ENTROPIC_SHARE = 0.75  # of the gap to reach: a blur below it leaves room for the marginal error
 _PROGRESS, _PATIENCE = 1.05, 20  # a gap has stalled if it falls by under 5% a round, for 20 rounds
+
+# The *blur* is a round's `entropic_gap`: the part of its gap that is due to reg.
 
 # The marginal error to ask for, as the part of the gap that rounding the plan may then add.
 _LOOSEST_TOL = 0.03  # beyond it, the potentials are too rough to choose the next pairs by
@@ -39,7 +41,8 @@ _STALLED_GAP_IN_REGS, _RESTART_SHARE, _RESTARTS = 100, 0.1, 3
 _SPARSE_PER_POINT, _ALWAYS_SPARSE = 8, 2**15  # pairs in a plan whose Hessian is cheap to factor
 _TREE_REG = 1 / 3  # of the cells' reg: below it, a sparse plan is nearly a tree
 _TREE_REACH = 20  # such a plan hangs together by very light pairs, and listing them costs little
-_COLUMNS_PER_ROUND = 4000  # factoring is dearer on a larger level, so Sinkhorn gets more rounds
+_SINKHORN_ROUNDS = 2  # in a stage, before it counts as slow
+_COLUMNS_PER_ROUND = 4000  # factoring costs more on a larger level, so Sinkhorn gets more
 
 
 class Stage(NamedTuple):
@@ -92,8 +95,8 @@ class Round(NamedTuple):
     solved: Solved
     method: Method  # as it adapted itself
     found: Assessment
-    goal_gap: float  # between the bounds for the points, at which the solve ends; may be negative
-    level_gap: float  # between those for the cells, at which it should: less, by what lifting adds
+    goal_gap: float  # the gap on the points that ends the solve. It may be negative.
+    level_gap: float  # `goal_gap`, less what lifting these cells' bounds is expected to add
 
 
 def first(cells: Hierarchy) -> State:
@@ -145,18 +148,22 @@ def _allowed_beyond_blur(last: Round) -> float:
     could_be_last = blur < _ENTROPIC_SHARE * last.level_gap
     if could_be_last and last.found.bracket.gap > last.level_gap:
         return last.level_gap - blur
-    return max(2 * blur, last.solved.reg)  # it only has to give the next stage a good start
+    # It only has to give the next stage a good start, so the rest may be twice the blur.
+    return max(2 * blur, last.solved.reg)
 
 
 def _same_stage(state: State, solved: Solved, allowed: float) -> State:
     """A tighter round, in which rounding the plan should add half of what is `allowed`."""
     rounds, start, method = len(state.stage.gaps), state.start, state.method
     # Pairs that come and go would cycle, so a hard stage forgets none while there is room.
+    # Half the budget is left for the pairs that the next search adds.
     if rounds > 1 and len(solved.costs) < state.cells.level.budget // 2:
         start = start._replace(pairs=[*start.pairs, solved.plan.pairs])
     enough = allowed / 2 / state.error_price
     tol = min(state.tol, max(enough, solved.error / _MOST_TIGHTENING, FINEST_NEWTON_TOL))
-    sinkhorn_is_slow = state.is_sparse and rounds >= 2 + len(solved.g) // _COLUMNS_PER_ROUND
+    sinkhorn_is_slow = (
+        state.is_sparse and rounds >= _SINKHORN_ROUNDS + len(solved.g) // _COLUMNS_PER_ROUND
+    )
     if state.is_nearly_a_tree or sinkhorn_is_slow or tol < method.finest_tol:
         method = method._replace(is_newton=True)
     return state._replace(start=start, method=method, tol=tol)
@@ -191,7 +198,7 @@ def _refined(state: State, last: Round) -> State:
     """A stage on finer cells, at their own reg. It goes back to Sinkhorn."""
     cells, parents = state.cells.finer()
     reg = cell_reg = cells.cell_reg(last.found.bracket.upper.value)
-    if cells.is_finest:  # start nearer to the reg that the goal will need
+    if cells.is_finest:  # start one halving above the reg that the goal will need, about its gap
         reg = float(np.clip(2 * last.goal_gap, _FINEST_START * cell_reg, cell_reg))
     coarse, support = state.cells.level, last.found.support
     return state._replace(

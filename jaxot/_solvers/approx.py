@@ -1,37 +1,42 @@
 """Unregularised transport to a stated accuracy."""
 
-import dataclasses
 import functools
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
+from jaxot._base import progress as bar
+from jaxot._base.checks import AnyArray
+from jaxot._base.placement import commit, committed_sharding
 from jaxot._base.powers import accurate_sum
 from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
 from jaxot._base.status import Outcome
-from jaxot._base.tangents import (
-    dependence,
-    differentiated_as,
-    substitute,
-    variation,
-    void,
-    without_derivative,
-)
-from jaxot._iteration.bounds import Lower, Upper, dual_terms
-from jaxot._iteration.driver import SCHEDULES, Bracket, unless_equal
-from jaxot._iteration.problem import Options, Problem
-from jaxot._kernel.coupling import Coupling
+from jaxot._base.tangents import dependence, substitute, void, without_derivative
+from jaxot._certificate.adaptive import adaptive
+from jaxot._certificate.bounds import Lower, Upper
+from jaxot._certificate.equal import Driver, unless_equal
+from jaxot._certificate.goal import Bracket, Goal
+from jaxot._certificate.paper import paper
+from jaxot._derivatives.subgradient import subgradient
+from jaxot._iteration.options import Options
+from jaxot._iteration.problem import Problem
+from jaxot._iteration.steps import ALTERNATING, SYMMETRIC, Step
+from jaxot._kernel.matrix import OpenCost
+from jaxot._plans.coupling import CostView, ListedCoupling
+from jaxot._plans.plan import Plan
 from jaxot._solvers import concrete
-from jaxot._solvers.comparing import is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_square
-from jaxot._solvers.launch import deliver, final_status, launch
-from jaxot._solvers.plan import Plan
+from jaxot._solvers.inputs import Inputs, check_square
+from jaxot._solvers.launch import Refusals, delivered, final_status, launch
+from jaxot._solvers.settings import check_options
 from jaxot.costs._cost import Cost
+
+_DRIVERS: dict[str, Driver] = {"adaptive": adaptive, "paper": paper}
 
 
 @record
@@ -61,6 +66,9 @@ class ApproxResult(Outcome):
     reg: jax.Array
     n_iter: jax.Array
     status: jax.Array
+
+    def _shortfall(self) -> tuple[str, jax.Array]:
+        return "bracket width", jax.lax.stop_gradient(self.value - self.lower_bound)
 
 
 def approx_ot(
@@ -117,8 +125,9 @@ def approx_ot(
     if mass is not None and schedule == "paper":
         raise ValueError("The paper's schedule moves all the mass. Use schedule='adaptive'.")
     inputs = Inputs.check(cost, a, b, normalize=normalize, mass=mass)
-    options = inputs.options(accuracy, max_iter, accelerate, progress, relative=relative_accuracy)
-    return _run("approx_ot", _known(schedule, accuracy), throw, inputs, options)
+    limits = accuracy, relative_accuracy, max_iter
+    request = _Request.check(inputs, (a, b), *limits, accelerate, progress, ALTERNATING)
+    return _run("approx_ot", _checked_schedule(schedule, accuracy), inputs, (a, b), request, throw)
 
 
 def approx_ot_symmetric(
@@ -140,98 +149,171 @@ def approx_ot_symmetric(
     """
     check_square(cost, "Use approx_ot.")
     inputs = Inputs.check(cost, a, a, normalize=normalize)
-    more = {"relative": relative_accuracy, "symmetric": True}
-    options = inputs.options(accuracy, max_iter, accelerate, progress, **more)
-    return _run("approx_ot_symmetric", _known(schedule, accuracy), throw, inputs, options)
+    limits = accuracy, relative_accuracy, max_iter
+    request = _Request.check(inputs, (a, a), *limits, accelerate, progress, SYMMETRIC)
+    name, driver = "approx_ot_symmetric", _checked_schedule(schedule, accuracy)
+    return _run(name, driver, inputs, (a, a), request, throw)
 
 
-def _known(schedule: Any, accuracy: Any) -> str:
-    if not isinstance(schedule, str) or schedule not in SCHEDULES:
+class _Request(NamedTuple):
+    options: Options  # whose `tol` is the absolute accuracy, or 0
+    relative: AnyArray | None
+    weights_may_be_equal: AnyArray  # false if the caller's differ, even by less than their rounding
+
+    @classmethod
+    def check(
+        cls,
+        inputs: Inputs,
+        weights: tuple[object, object],
+        accuracy: object,
+        relative_accuracy: object,
+        max_iter: object,
+        accelerate: object,
+        progress: object,
+        step: Step,
+    ) -> "_Request":
+        relative = None
+        if relative_accuracy is not None:
+            relative = checks.positive("relative_accuracy", relative_accuracy, inputs.dtype)
+        elif accuracy is None:
+            raise TypeError("Say how narrow a bracket to find: pass relative_accuracy or accuracy.")
+        given = 0 if accuracy is None else accuracy
+        absolute = checks.positive("accuracy", given, inputs.dtype, or_zero=relative is not None)
+        options = check_options(absolute, max_iter, accelerate, progress, step)
+        may_be_equal = relative is not None and concrete.may_be_equal(inputs, *weights)
+        return cls(replace(options, serves_value=False), relative, np.asarray(may_be_equal))
+
+
+class _Program(NamedTuple):
+    """What decides the compiled program, besides the shapes."""
+
+    schedule: str
+    looks_for_equality: bool
+
+
+def _checked_schedule(schedule: object, accuracy: object) -> str:
+    if not isinstance(schedule, str) or schedule not in _DRIVERS:
         raise ValueError(f"schedule must be 'adaptive' or 'paper', but is {schedule!r}.")
     if schedule == "paper" and accuracy is None:
         raise ValueError("The paper's schedule fixes reg from accuracy, in cost units. Pass it.")
     return schedule
 
 
-def _run(name: str, schedule: str, throw: Any, inputs: Inputs, options: Options) -> ApproxResult:
-    on_host = concrete.known(inputs, options) if schedule == "adaptive" else None
-    if on_host is None:
-        return launch(name, _approx_ot, schedule, throw, inputs, options)
-    throw, found = checks.flag("throw", throw), concrete.coarse_to_fine(*on_host)
-    result = ApproxResult(plan=Plan._detached(found.pop("plan"), options.symmetric), **found)
+def _run(
+    name: str,
+    schedule: str,
+    inputs: Inputs,
+    weights: tuple[object, object],
+    request: _Request,
+    throw: object,
+) -> ApproxResult:
+    (n, m), options, throws = inputs.cost.shape, request.options, checks.flag("throw", throw)
+    inputs = replace(inputs, cost=inputs.cost._for_certificate())
+    known = concrete.known(inputs, weights, options, request.relative)
+    if known is None or schedule == "paper":
+        program = _Program(schedule, looks_for_equality=request.relative is not None and n == m)
+        solver = functools.partial(_approx_ot, program)
+        # The paper's schedule takes its parameters from the sizes.
+        return launch(name, solver, inputs, request, throw=throws, may_pad=schedule != "paper")
+    found = concrete.coarse_to_fine(*known)
+    plan = Plan._detached(found.view, found.coupling, options.step.is_symmetric)
+    result = ApproxResult(
+        found.value,
+        found.lower_bound,
+        plan,
+        found.f,
+        found.g,
+        found.reg,
+        found.n_iter,
+        found.status,
+    )
     if checks.is_traced(inputs):
-        linked = _with_gradient(None, inputs, result)
-        result = dataclasses.replace(linked, n_iter=result.n_iter, status=result.status)
-    return deliver(name, result, throw, inputs, options)
+        result = replace(
+            _with_gradient(None, inputs, result), n_iter=found.n_iter, status=found.status
+        )
+    elif sharding := committed_sharding(inputs):
+        result = commit(result, sharding)
+    return delivered(name, result, inputs, request, throws)
+
+
+def _unit_for_bracket(cost: OpenCost, _: jax.Array) -> jax.Array:
+    """Large costs may be bans beside ordinary ones, so only small ones are scaled."""
+    return cost.unit_for(jnp.minimum(cost.extent.size, 1))
+
+
+@solver_jit
+def _approx_ot(
+    program: _Program, inputs: Inputs, request: _Request
+) -> tuple[ApproxResult, Refusals]:
+    admitted, options = inputs.admit(_unit_for_bracket, accurate_sum), request.options
+    problem, view, is_symmetric = admitted.problem, admitted.view, options.step.is_symmetric
+    absolute = options.tol
+    relative = (
+        jnp.zeros_like(absolute) if request.relative is None else jnp.asarray(request.relative)
+    )
+    decisive = absolute if request.relative is None or program.schedule == "paper" else relative
+    is_valid = (decisive > 0) & (options.max_iter >= 0)
+    is_valid &= (absolute >= 0) & (absolute < np.inf) & (relative >= 0) & (relative < np.inf)
+    paper_cannot = problem.extent.forbids & (program.schedule == "paper")
+    is_asymmetric = is_symmetric and problem.is_asymmetric()
+    problem = problem.refused_if(~is_valid | paper_cannot | is_asymmetric)
+
+    callers_unit = problem.marginals.nominal_mass * view.unit
+    absolute = jnp.where(problem.invalid, 1, absolute / problem.marginals.nominal_mass / view.unit)
+    goal = Goal(absolute, jnp.where(problem.invalid, 0, relative), callers_unit)
+    driver = _DRIVERS[program.schedule]
+    if program.looks_for_equality:
+        zeros_are_exact = inputs.cost._zeros_are_exact(view.counted[0])
+        may_be_equal = jnp.logical_and(request.weights_may_be_equal, zeros_are_exact)
+        bracket = unless_equal(driver, problem, options, goal, may_be_equal)
+    else:
+        bracket = driver(problem, options, goal)
+    if options.progress:
+        bar.finish(bracket.n_iter)
+    return _result(inputs, problem, view, bracket, is_symmetric), {
+        "The paper's schedule allows no forbidden pair. Use schedule='adaptive'.": paper_cannot,
+        "cost is not symmetric. Use approx_ot.": is_asymmetric,
+    }
 
 
 @solver_jit
 def _with_gradient(_: None, inputs: Inputs, found: ApproxResult) -> ApproxResult:
     """A result from the host, with the derivatives that the compiled solver would give it."""
-    problem = inputs.admit(accurate_sum)
-    mass, (i, j, moved) = lax.stop_gradient(problem.moved), found.plan._factors.listed
-    upper = Upper(found.value / mass, found.plan._factors._replace(listed=(i, j, moved / mass)))
-    lower = Lower(found.lower_bound / mass, found.f, found.g, 0 * mass)
+    problem = inputs.admit(lambda _, reg: jnp.ones_like(reg), accurate_sum).problem
+    mass, plan = jax.lax.stop_gradient(problem.marginals.nominal_mass), found.plan
+    upper = Upper(found.value / mass, plan._coupling.scaled(mass**-0.5, mass**-0.5))
+    lower = Lower(found.lower_bound / mass, found.f, found.g, allowance=0 * mass)
     bracket = Bracket(upper, lower, found.reg, found.n_iter, found.status)
-    result = _result(inputs, problem, bracket, found.plan._symmetric)
-    bounds = (
-        substitute(getattr(result, x), True, getattr(found, x)) for x in ("value", "lower_bound")
+    result = _result(inputs, problem, plan._view, bracket, plan._symmetric)
+    return replace(
+        result,
+        value=substitute(result.value, True, found.value),
+        lower_bound=substitute(result.lower_bound, True, found.lower_bound),
     )
-    return dataclasses.replace(result, value=next(bounds), lower_bound=next(bounds))
 
 
-@solver_jit
-def _approx_ot(schedule: str, inputs: Inputs, options: Options) -> tuple[ApproxResult, Any]:
-    problem, options = admit_options(inputs.admit(accurate_sum), options)
-    forbids = problem.extent.forbids & (schedule == "paper")
-    asymmetric = options.symmetric and is_asymmetric(problem)
-    mass, relative = problem.moved, options.relative
-    widest = options.tol if relative is None or schedule == "paper" else relative
-    valid = (
-        (widest > 0)
-        & (options.tol < jnp.inf)
-        & (relative is None or (relative > 0) & (relative < jnp.inf))
-    )
-    problem = problem.refuse(forbids | asymmetric | ~valid)
-    options = dataclasses.replace(options, tol=jnp.where(problem.invalid, 1, options.tol / mass))
-    solve = SCHEDULES[schedule]
-    if relative is not None and inputs.cost.shape[0] == inputs.cost.shape[1]:
-        solve = functools.partial(unless_equal, solve)
-    return _result(inputs, problem, solve(problem, options), options.symmetric), {
-        "The paper's schedule allows no forbidden pair. Use schedule='adaptive'.": forbids,
-        "cost is not symmetric. Use approx_ot.": asymmetric,
-    }
+def _result(
+    inputs: Inputs, problem: Problem, view: CostView, bracket: Bracket, is_symmetric: bool
+) -> ApproxResult:
+    mass, unit, invalid = problem.marginals.nominal_mass, view.unit, problem.invalid
+    link = dependence(inputs, inputs.dtype)
 
-
-def _result(inputs: Inputs, problem: Problem, bracket: Bracket, symmetric: bool) -> ApproxResult:
-    mass, invalid, link = problem.moved, problem.invalid, dependence(inputs, inputs.dtype)
-    base = problem.extent.reference + _subgradient(problem, bracket)
-    value, lower_bound = (mass * (x.value + base) for x in (bracket.upper, bracket.lower))
-    factors = bracket.upper.factors.scaled(jnp.sqrt(mass), jnp.sqrt(mass))
-
-    def fixed(x: jax.Array) -> jax.Array:
+    def constant(x: jax.Array) -> jax.Array:
         return without_derivative(jnp.where(invalid, jnp.nan, x), link)
 
-    listed = factors.listed and (*factors.listed[:2], without_derivative(factors.listed[2], link))
-    factors = factors._replace(left=fixed(factors.left), right=fixed(factors.right), listed=listed)
-    status = final_status(problem, bracket.status, ~jnp.isfinite(value - lower_bound))
-    bounds, plan = (
-        (void(value, invalid), void(lower_bound, invalid)),
-        Plan._detached(factors, symmetric),
+    base = problem.extent.reference + subgradient(problem, bracket)
+    value, lower_bound = (unit * (mass * (x.value + base)) for x in (bracket.upper, bracket.lower))
+    coupling = bracket.upper.coupling.scaled(jnp.sqrt(mass), jnp.sqrt(mass)).with_scalings(constant)
+    if isinstance(coupling, ListedCoupling):
+        pairs = replace(coupling.pairs, masses=constant(coupling.pairs.masses))
+        coupling = replace(coupling, pairs=pairs)
+    return ApproxResult(
+        value=void(value, invalid),
+        lower_bound=void(lower_bound, invalid),
+        plan=Plan._detached(view, coupling, is_symmetric),
+        f=constant(unit * bracket.lower.f),
+        g=constant(unit * bracket.lower.g),
+        reg=unit * bracket.reg,
+        n_iter=bracket.n_iter,
+        status=final_status(problem, bracket.status, ~jnp.isfinite(value - lower_bound)),
     )
-    f, g = fixed(bracket.lower.f), fixed(bracket.lower.g)
-    return ApproxResult(*bounds, plan, f, g, bracket.reg, bracket.n_iter, status)
-
-
-def _lagrangian(moved: Any, held: tuple[Problem, Bracket], zero: jax.Array) -> jax.Array:
-    at, (problem, (upper, lower, *_)) = moved[0], lax.stop_gradient(held)
-    primal = Coupling(problem.pattern, problem.costs, upper.factors).inner(at.costs.finite())
-    # The bracket does not move with the problem, so this has no derivative of its own.
-    one = without_derivative(1 + zero, dependence(held[0], zero.dtype))
-    return one * (primal + dual_terms(at, lower.f, lower.g).sum())
-
-
-@differentiated_as(_lagrangian, 0)
-def _subgradient(problem: Problem, bracket: Bracket) -> jax.Array:
-    """Zero, with the gradient of the Lagrangian at the bracket's plan and potentials."""
-    return variation(bracket.lower.value)

@@ -1,7 +1,8 @@
 """The weighted mean of several histograms, in the geometry of transport."""
 
-import dataclasses
-from typing import Any
+import functools
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,25 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxot._base import checks, progress
+from jaxot._barycenter.derivative import differentiable_histogram
+from jaxot._barycenter.solve import solve
+from jaxot._barycenter.sweep import BarycenterProblem
+from jaxot._base import checks, labels
+from jaxot._base import progress as bar
+from jaxot._base.arrays import Flag, epsilon, everywhere, is_positive
+from jaxot._base.checks import AnyArray
 from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
 from jaxot._base.status import Outcome
-from jaxot._base.tangents import divide, substitute, variation, void
-from jaxot._derivatives.fixed_point import fixed_point
-from jaxot._iteration.barycenter import Mixture, solve, sweep
-from jaxot._iteration.problem import Options
-from jaxot._solvers.comparing import is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options
-from jaxot._solvers.launch import deliver, final_status, refuse_if
+from jaxot._base.tangents import divide, substitute, void
+from jaxot._iteration.problem import Problem
+from jaxot._solvers.inputs import ZERO_REG, Inputs
+from jaxot._solvers.launch import Refusals, final_status, launch
+from jaxot._solvers.settings import Settings
 from jaxot.costs._cost import Cost, check_cost
+
+_SUM_ULPS = 8  # for summing in the dtype what the host's check summed in float64
+_ASYMMETRIC = "cost is not symmetric, in its values or in its masks. Pass debiased=False."
 
 
 @record
@@ -57,13 +65,15 @@ def barycenter(
     """The histogram on the cost's points that is nearest to the `histograms`, on average.
 
     Args:
-        cost: A square cost, which must be symmetric if `debiased`.
+        cost: A square cost, which must be symmetric if `debiased`. A masked point gets no mass.
         histograms: Stacked along a first axis. Their totals must be equal, unless `normalize`.
         weights: One for each histogram, divided by their sum. None makes them equal.
         reg: The entropic weight, in cost units.
         debiased: Average the Sinkhorn divergence (Janati, Cuturi and Gramfort, 2020). False
             averages `<P, C> + reg * sum(P log P)`, which blurs the result by about `sqrt(reg)`.
-        tol: The `error` to reach. Debiasing restores the finest detail last.
+        tol: The `error` to reach. It says little of detail finer than `sqrt(reg)`, which debiasing
+            restores last. So a debiased solve also goes on until the histogram is within about a
+            tenth of its total of the limit, in L1, as estimated from how it has been moving.
         max_iter: The most sweeps to take.
         progress: Show a tqdm bar.
         linear_max_iter: As in `sinkhorn`.
@@ -76,74 +86,132 @@ def barycenter(
         >>> print(jaxot.barycenter(jaxot.costs.grid(5), ends, [1, 3], reg=0.2).histogram.argmax())
         3
     """
+    _check_points(cost)
+    given = _Histograms.check(cost, histograms, weights, normalize)
+    # The transport problem has uniform weights. These ones only bring in the histograms' dtype.
+    ones = np.ones(cost.shape[0], given.values.dtype)
+    inputs = replace(Inputs.check(cost, ones, None, reg=reg, normalize=True), a=None)
+    settings = Settings.check(
+        inputs.dtype, tol, max_iter, linear_max_iter, accelerate=True, progress=progress
+    )
+    program = functools.partial(_barycenter, checks.flag("debiased", debiased))
+    return launch("barycenter", program, inputs, (given, settings), throw=throw, may_pad=False)
+
+
+def _check_points(cost: Cost) -> None:
     check_cost("cost", cost)
     if cost.shape[0] != cost.shape[1]:
         raise ValueError(f"cost must be square, among the barycenter's points, not {cost.shape}.")
-    histograms, domain = checks.real_array("histograms", histograms), cost._pattern.domains[0]
-    shapes = {(cost.shape[0],), domain, (cost.shape[0], 1), (*domain, 1)}
-    if histograms.shape[1:] not in shapes or not len(histograms):
-        stacked = f"stack one or more arrays of shape {domain} along a first axis"
-        raise ValueError(f"histograms has shape {histograms.shape}, but must {stacked}.")
-    weights = (
-        weights if weights is None else checks.weights("weights", weights, histograms.shape[:1])
-    )
-    tolerance = np.inf if checks.flag("normalize", normalize) else checks.mass_tolerance(histograms)
-    if (host := checks.on_host(histograms)) is not None:
-        totals = [
-            checks.weights(f"histograms[{k}]", x, domain).sum(dtype=float)
-            for k, x in enumerate(host)
-        ]
-        if max(totals) - min(totals) > tolerance * max(totals):
+    # Any point may get mass, so zero weight in the histograms is no excuse for a zero vector.
+    for cloud, marks in zip("xy", cost._marks, strict=True):
+        if (blank := checks.on_host(marks.blank)) is not None and blank.any():
+            raise ValueError(
+                f"{cloud}[{blank.argmax()}] is a zero vector, which has no direction. Drop it, or "
+                "mask it."
+            )
+
+
+class _Histograms(NamedTuple):
+    """As given, and checked as far as they are concrete."""
+
+    values: AnyArray
+    weights: AnyArray
+    normalize: AnyArray
+
+    @classmethod
+    def check(cls, cost: Cost, histograms: object, weights: object, normalize: object) -> Self:
+        values, (domain, _) = checks.real_array("histograms", histograms), cost._domains
+        shapes = {(cost.shape[0],), domain, (cost.shape[0], 1), (*domain, 1)}
+        if values.shape[1:] not in shapes or not len(values):
+            stacked = f"stack one or more arrays of shape {domain} along a first axis"
+            raise ValueError(f"histograms has shape {values.shape}, but must {stacked}.")
+        _warn_of_labels(cost, histograms)
+        weights = np.ones(len(values), values.dtype) if weights is None else weights
+        weights = checks.weights("weights", weights, (len(values),))
+        normalizes, totals = checks.flag("normalize", normalize), _checked_totals(cost, values)
+        tolerance = checks.mass_tolerance(values)
+        if totals and not normalizes and max(totals) - min(totals) > tolerance * max(totals):
             raise ValueError(
                 f"The histograms must have equal totals, but these run from {min(totals):.7g} to "
                 f"{max(totals):.7g}. Pass normalize=True."
             )
-    dtype = checks.working_dtype(*(x for x in (histograms, cost._precision) if x is not None))
-    inputs = Inputs.check(cost, np.ones(domain, dtype), None, reg, normalize=True)
-    inputs = dataclasses.replace(inputs, cost=cost._proven(), a=None)
-    options = inputs.options(tol, max_iter, True, progress, linear_max_iter=linear_max_iter)
-    given = histograms, weights, np.asarray(tolerance, dtype)
-    result, asymmetric = _barycenter(checks.flag("debiased", debiased), inputs, options, *given)
-    refuse_if(asymmetric, cost, "cost is not symmetric. Pass debiased=False.")
-    return deliver("barycenter", result, checks.flag("throw", throw), inputs, options, given)
+        return cls(values, weights, np.asarray(normalizes))
+
+    def admit(self, transport: Problem, debiased: bool) -> tuple[BarycenterProblem, jax.Array]:
+        """The traced half of the checks. And the total that the barycenter is to have."""
+        (counted, _), dtype = transport.marginals.counted, transport.reg.dtype
+        values = jnp.asarray(self.values).astype(dtype).reshape(len(self.values), -1)
+        histograms = _Normalised.of(jnp.where(counted[None], values, 0))
+        weights, totals = _Normalised.of(jnp.asarray(self.weights).astype(dtype)), histograms.totals
+        tolerance = checks.mass_tolerance(self.values) + _SUM_ULPS * epsilon(totals)
+        totals_agree = (jnp.ptp(totals) <= tolerance * totals.max()) | self.normalize
+        transport = transport.refused_if(~(histograms.is_valid & weights.is_valid & totals_agree))
+        problem = BarycenterProblem(transport, histograms.shares, weights.shares, debiased)
+        return problem, jnp.where(self.normalize, 1, (weights.shares * totals).sum())
 
 
-def _shares(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Over the total along the last axis; that total; and whether all is valid."""
-    total = x.sum(-1, keepdims=True)
-    valid = (x >= 0).all() & ((total >= jnp.finfo(x.dtype).tiny) & (total < np.inf)).all()
-    x, total = substitute(x, ~valid, 1), substitute(total, ~valid, x.shape[-1])
-    return divide(x, total), total[..., 0], valid
+def _warn_of_labels(cost: Cost, histograms: object) -> None:
+    rows, _ = cost._labels
+    labels.warn_if_any_reordered("histograms", histograms)
+    if isinstance(histograms, list | tuple):
+        labels.warn_if_reordered("the cost's rows", rows, "histograms[0]", histograms[0], "index")
+    else:
+        labels.warn_if_reordered("the cost's rows", rows, "histograms", histograms, "columns")
+
+
+def _checked_totals(cost: Cost, histograms: AnyArray) -> list[float]:
+    """Each histogram's mass on the unmasked points. Empty if it or the mask is traced."""
+    (marks, _), (domain, _), totals = cost._marks, cost._domains, []
+    host = checks.on_host(histograms)
+    for k, histogram in enumerate(() if host is None else host):
+        name = f"histograms[{k}]"
+        kept = checks.on_host(marks.without_masked(checks.weights(name, histogram, domain)))
+        if kept is not None:
+            if not kept.any():
+                raise ValueError(f"{name} has all its weight on masked points.")
+            totals.append(float(kept.sum(dtype=np.float64)))
+    return totals
+
+
+class _Normalised(NamedTuple):
+    """Weights along a last axis. If any are invalid, uniform ones stand in for all."""
+
+    shares: jax.Array
+    totals: jax.Array
+    is_valid: jax.Array
+
+    @classmethod
+    def of(cls, x: jax.Array) -> Self:
+        totals = x.sum(-1)
+        is_valid = everywhere(x >= 0) & everywhere(is_positive(totals))
+        x, totals = substitute(x, ~is_valid, 1), substitute(totals, ~is_valid, x.shape[-1])
+        return cls(divide(x, totals[..., None]), totals, is_valid)
+
+
+def _is_asymmetric(transport: Problem) -> Flag:
+    rows, cols = transport.marginals.counted
+    return ~everywhere(rows == cols) | transport.is_asymmetric()
 
 
 @solver_jit
 def _barycenter(
-    debiased: bool, inputs: Inputs, options: Options, given: Any, weights: Any, tolerance: Any
-) -> tuple[BarycenterResult, Any]:
-    (problem, options), dtype = admit_options(inputs.admit(), options), inputs.dtype
-    histograms, totals, valid = _shares(given.astype(dtype).reshape(len(given), -1))
-    weights, _, weighed = _shares(
-        jnp.ones(len(given), dtype) if weights is None else weights.astype(dtype)
+    debiased: bool, inputs: Inputs, arguments: tuple[_Histograms, Settings]
+) -> tuple[BarycenterResult, Refusals]:
+    (given, settings), admitted = arguments, inputs.admit()
+    is_asymmetric = debiased and _is_asymmetric(admitted.problem)
+    transport = admitted.problem.refused_if(settings.invalid | is_asymmetric)
+    problem, total = given.admit(transport, debiased)
+    solution = solve(*lax.stop_gradient((problem, settings.options)))
+    if settings.options.progress:
+        bar.finish(solution.n_iter)
+
+    histogram = differentiable_histogram(problem, solution, settings.linear)
+    histogram, invalid = total * divide(histogram, histogram.sum()), problem.transport.invalid
+    is_imprecise = ~everywhere(jnp.isfinite(histogram))
+    result = BarycenterResult(
+        histogram=void(histogram, invalid).reshape(given.values.shape[1:]),
+        error=jnp.where(invalid, jnp.nan, solution.best.error),
+        n_iter=solution.n_iter,
+        status=final_status(problem.transport, solution.status, is_imprecise),
     )
-    eps, asymmetric = jnp.finfo(dtype).eps, debiased and is_asymmetric(problem)
-    valid &= weighed & (jnp.ptp(totals) <= (tolerance + 8 * eps) * totals.max())
-    mixture = Mixture(problem.refuse(~valid | asymmetric), histograms, weights)
-    state, last, n_iter, status = solve(lax.stop_gradient(mixture), options, debiased)
-    if options.progress:
-        progress.finish(n_iter)
-
-    def swept(state: jax.Array) -> Any:
-        return sweep(mixture, debiased, problem.reg, state, last.products)
-
-    # Debiasing undoes a blur. Detail that `tol` leaves unresolved has no derivative either.
-    goal = jnp.clip(options.tol, 100 * eps, 1e-3)
-    damping = jnp.full((len(state), 1), 16 * eps).at[-1].set(goal if debiased else 0)
-    state = fixed_point(lambda x: swept(x).following, state, damping, goal, options.linear_max_iter)
-    histogram = last.histogram + variation(swept(state).histogram)
-    total = jnp.where(tolerance < np.inf, (weights * totals).sum(), 1)
-    histogram, invalid = total * histogram / histogram.sum(), mixture.problem.invalid
-    status = final_status(mixture.problem, status, ~jnp.isfinite(histogram).all())
-    error = jnp.where(invalid, jnp.nan, last.error)
-    return BarycenterResult(
-        void(histogram, invalid).reshape(given.shape[1:]), error, n_iter, status
-    ), asymmetric
+    return result, {_ASYMMETRIC: is_asymmetric, ZERO_REG: admitted.has_zero_reg}

@@ -1,40 +1,32 @@
 """When `approx_ot` can go from coarse cells to fine ones, and its result if it does."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxot._base import checks, progress
-from jaxot._iteration.problem import Options
-from jaxot._kernel.coupling import Factors
+from jaxot._base.checks import AnyArray
+from jaxot._iteration.options import Options
+from jaxot._kernel.energy import Scale
 from jaxot._layouts.chunks import rounded_up
-from jaxot._multiscale.arrays import EPS, Floats, total
+from jaxot._multiscale.arrays import Floats, total
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.certificate import Certificate, CloudProblem, certify
 from jaxot._multiscale.metric import Metric
+from jaxot._plans.coupling import CostView, ListedCoupling
+from jaxot._plans.terms import ListedPairs, ScaledKernel
 from jaxot._solvers.inputs import Inputs
-from jaxot.costs._cost import Cost
-from jaxot.costs._full import FullCost
-from jaxot.costs._rules import Distance
+from jaxot._solvers.relaxing import EqualTotals
+from jaxot.costs._marks import Marks
 
 _MOST_DIMENSIONS = 3  # in more, neither pooling nor the trees' search saves much
+_PROPORTION_ERROR = 2.0**-48  # of comparing two weights over their totals, in float64
 _FEWEST_ENTRIES = 1024  # all shorter plans are padded to this, so that their readers compile once
 _LARGEST_EXPONENT = 2**20  # of `potential / reg`, at which float32 still has a few bits of fraction
-
-
-class _Geometry(NamedTuple):
-    """All that this path knows of a cost. The fields are those of `CloudProblem`."""
-
-    metric: Metric
-    x: Floats  # (d, n)
-    y: Floats  # (d, m)
-    position_error: float
-    pixel: float | None
-    equal_means_equal: bool
 
 
 class Request(NamedTuple):
@@ -50,130 +42,153 @@ class Request(NamedTuple):
         return max(self.accuracy, self.relative_accuracy * value)
 
 
-def _geometry(cost: Cost) -> _Geometry | None:
-    """None unless the cost is a convex distance between known, valid points in few dimensions."""
-    if not (isinstance(cost, FullCost) and isinstance(cost._values.rule, Distance)):
-        return None
-    formula = cost._pattern.oriented(cost._values)
-    rule, d = formula.rule, formula.x.shape[-1]
-    if rule.p < 1 or d > _MOST_DIMENSIONS or cost._pattern.sharding or _known(cost._fault) != 0:
-        return None
-    x, y = _known(formula.x), _known(formula.y)
-    spacing = np.ones(d) if rule.spacing is None else _known(rule.spacing)
-    period = np.full(d, np.inf) if rule.period is None else _known(rule.period)
-    if np.isnan(period).any() or not all(np.isfinite(z).all() for z in (x, y, spacing)):
-        return None
-    x, y = (np.ascontiguousarray((z * spacing).T) for z in (x, y))
-    metric = Metric(rule.p, (period * spacing)[:, None] if np.isfinite(period).any() else None)
-    if not cost._pattern.grid:
-        return _Geometry(metric, x, y, 0.0, pixel=None, equal_means_equal=True)
-    # Multiplying by the spacing rounds a grid's points and its period.
-    position_error = 2 * EPS * math.hypot(*x.max(1))
-    return _Geometry(metric, x, y, position_error, float(spacing.min()), equal_means_equal=True)
+class Found(NamedTuple):
+    """On the device."""
+
+    value: jax.Array
+    lower_bound: jax.Array
+    view: CostView
+    coupling: ListedCoupling
+    f: jax.Array
+    g: jax.Array
+    reg: jax.Array
+    n_iter: jax.Array
+    status: jax.Array
 
 
-def _known(x: ArrayLike) -> Floats:
-    """The values in float64, or NaN if they are unknown. An eager `jax.grad` still knows them."""
-    if isinstance(x, jax.core.Tracer):
-        values = checks.on_host(x.to_concrete_value())  # type: ignore[no-untyped-call]
-    else:
-        values = checks.on_host(x)
-    return np.full(np.shape(x), np.nan) if values is None else np.asarray(values, np.float64)
+def _known(x: object, missing: float = np.nan) -> Floats:
+    """The caller's own numbers in float64, or NaN if they are unknown. None is `missing`."""
+    array = np.asarray(missing) if x is None else checks.as_array("x", x)
+    values = checks.known(array)
+    return np.full(array.shape, np.nan) if values is None else np.asarray(values, np.float64)
 
 
-def known(inputs: Inputs, options: Options) -> tuple[CloudProblem, Request] | None:
-    """The problem on the host. None leaves it to the compiled solver, which also refuses faults."""
+def _weights(given: object, marks: Marks, n: int) -> Floats:
+    """NaN if they are unknown, or if a point without a direction has any."""
+    is_kept = 1 - _known(marks.masked, missing=0) * np.ones(n)
+    weights = is_kept / max(is_kept.sum(), 1) if given is None else _known(given).ravel() * is_kept
+    return np.where((weights > 0) & (_known(marks.blank, missing=0) != 0), np.nan, weights)
+
+
+def may_be_equal(inputs: Inputs, a: object, b: object) -> bool:
+    """False if the caller's weights are known to differ in proportion."""
+    (row_marks, col_marks), (n, m) = inputs.cost._marks, inputs.cost.shape
+    if n != m:
+        return False
+    rows, cols = _weights(a, row_marks, n), _weights(b, col_marks, m)
+    gaps = np.abs(rows * cols.sum() - cols * rows.sum())
+    return not (gaps > _PROPORTION_ERROR * rows * cols.sum()).any()
+
+
+def known(
+    inputs: Inputs, weights: tuple[object, object], options: Options, relative: AnyArray | None
+) -> tuple[CloudProblem, Request] | None:
+    """The problem on the host, if its cost is a convex distance in few dimensions.
+
+    None leaves it to the compiled solver, which also refuses invalid inputs.
+    """
     is_inside_jit = checks.is_traced(jax.device_put(np.int32(0)))  # whatever the arguments are
-    if is_inside_jit or inputs.mass is not None or (geometry := _geometry(inputs.cost)) is None:
+    if is_inside_jit or not isinstance(inputs.relaxation, EqualTotals):
         return None
-    if options.symmetric and not np.array_equal(geometry.x, geometry.y):
+    geometry, request = (
+        inputs.cost._geometry(_MOST_DIMENSIONS),
+        _request(options, relative, inputs.dtype),
+    )
+    if geometry is None or request is None or geometry.p < 1 or not (geometry.period > 0).all():
         return None
-    request = _request(options, inputs.dtype)
-    rows, cols = _measure(geometry.x, inputs.a), _measure(geometry.y, inputs.b)
-    if request is None or not _are_valid(rows.weights, cols.weights, inputs):
+    if options.step.is_symmetric and not np.array_equal(geometry.x, geometry.y):
         return None
+    a, b = map(_weights, weights, inputs.cost._marks, inputs.cost.shape)
+    normalizes = bool(_known(inputs.normalize))
+    tolerance = np.inf if normalizes else float(_known(inputs.relaxation.tolerance))
+    if not _are_valid(a, b, tolerance, inputs.dtype):
+        return None
+    wraps = np.isfinite(geometry.period).any()
     problem = CloudProblem(
-        geometry.metric,
-        rows,
-        cols,
+        Metric(geometry.p, geometry.period[:, None] if wraps else None),
+        Measure(np.ascontiguousarray(geometry.x.T), a),
+        Measure(np.ascontiguousarray(geometry.y.T), b),
         geometry.position_error,
-        mass=1.0 if inputs.a is None or _known(inputs.normalize) else total(rows.weights),
+        mass=1.0 if inputs.a is None or normalizes else total(a),
         pixel=geometry.pixel,
         equal_means_equal=geometry.equal_means_equal,
     )
     return problem, request
 
 
-def _measure(points: Floats, weights: ArrayLike | None) -> Measure:
-    n = points.shape[1]
-    return Measure(points, np.full(n, 1 / n) if weights is None else _known(weights).ravel())
-
-
-def _are_valid(a: Floats, b: Floats, inputs: Inputs) -> bool:
+def _are_valid(a: Floats, b: Floats, tolerance: float, dtype: np.dtype) -> bool:
     if not ((a >= 0).all() and (b >= 0).all()):
         return False
     less, more = sorted([float(a.sum()), float(b.sum())])
-    are_in_range = float(np.finfo(inputs.dtype).tiny) <= less and more < np.inf
-    return are_in_range and more - less <= float(_known(inputs.tolerance)) * more
+    is_in_range = float(np.finfo(dtype).tiny) <= less and more < np.inf
+    return is_in_range and more - less <= tolerance * more
 
 
-def _request(options: Options, dtype: np.dtype[np.floating]) -> Request | None:
+def _request(options: Options, relative: AnyArray | None, dtype: np.dtype) -> Request | None:
     """None if an option is unknown or invalid."""
     accuracy, max_iter = float(_known(options.tol)), float(_known(options.max_iter))
-    relative = 0.0 if options.relative is None else float(_known(options.relative))
-    if not all(0 <= x < np.inf for x in (accuracy, relative, max_iter)):
+    share = float(_known(relative, missing=0))
+    if not all(0 <= x < np.inf for x in (accuracy, share, max_iter)):
         return None
-    if max(accuracy, relative) < float(np.finfo(dtype).tiny):
+    if max(accuracy, share) < float(np.finfo(dtype).tiny):
         return None
-    return Request(accuracy, relative, int(max_iter), dtype, options.progress)
+    return Request(accuracy, share, int(max_iter), dtype, options.progress)
 
 
-def coarse_to_fine(problem: CloudProblem, request: Request) -> dict[str, Any]:
-    """The fields of the result, with the plan as its factors."""
+def coarse_to_fine(problem: CloudProblem, request: Request) -> Found:
     dtype, show = request.dtype, progress.level if request.progress else _show_nothing
     found = certify(problem, request.width, request.max_iter, dtype, show)
     if request.progress:
         show(found.n_iter, (len(problem.rows), len(problem.cols)), found.lower_bound, found.value)
         progress.close(found.n_iter)
-    fields: dict[str, Any] = checks.to_device(
-        {
-            "value": dtype.type(found.value),
-            "lower_bound": dtype.type(found.lower_bound),
-            "plan": _factors(problem, found, dtype),
-            "f": found.f,
-            "g": found.g,
-            "reg": checks.cast(np.array(found.reg), dtype),
-            "n_iter": np.int32(found.n_iter),
-            "status": np.int32(found.status),
-        }
+    counted = _on_device(problem.rows.weights > 0), _on_device(problem.cols.weights > 0)
+    return Found(
+        value=_on_device(found.value, dtype),
+        lower_bound=_on_device(found.lower_bound, dtype),
+        view=CostView(_on_device(1, dtype), counted),
+        coupling=ListedCoupling(_kernel(problem, found, dtype), (), _pairs(found, dtype)),
+        f=_on_device(found.f),
+        g=_on_device(found.g),
+        reg=_on_device(found.reg, dtype),
+        n_iter=_on_device(found.n_iter, np.int32),
+        status=_on_device(int(found.status), np.int32),
     )
-    return fields
+
+
+def _on_device(x: ArrayLike, dtype: DTypeLike | None = None) -> jax.Array:
+    with np.errstate(over="ignore"):
+        host: np.ndarray = np.asarray(x, dtype)
+    found: jax.Array = checks.to_device(host)
+    return found
 
 
 def _show_nothing(n_iter: int, sizes: tuple[int, int], lower: float, upper: float) -> None:
     pass
 
 
-def _factors(problem: CloudProblem, found: Certificate, dtype: np.dtype[np.floating]) -> Factors:
-    """The listed plan, beside the kernel of its potentials, which serves only to extend it."""
-    n, m = len(problem.rows), len(problem.cols)
+def _pairs(found: Certificate, dtype: np.dtype) -> ListedPairs:
+    n, m = len(found.f), len(found.g)
     entries = found.plan.mass, (found.plan.i, found.plan.j)
     plan = scipy.sparse.csr_array(entries, (n, m)).tocoo()  # each pair once
     padding = 0, rounded_up(max(plan.nnz, _FEWEST_ENTRIES)) - plan.nnz
-    listed = (
-        np.pad(plan.row.astype(np.int32), padding, constant_values=n),
-        np.pad(plan.col.astype(np.int32), padding, constant_values=m),
-        np.pad(plan.data.astype(dtype), padding),
+    return ListedPairs(
+        _on_device(np.pad(plan.row, padding, constant_values=n), np.int32),
+        _on_device(np.pad(plan.col, padding, constant_values=m), np.int32),
+        _on_device(np.pad(plan.data, padding), dtype),
     )
+
+
+def _kernel(problem: CloudProblem, found: Certificate, dtype: np.dtype) -> ScaledKernel:
+    """That of the potentials, which serves only to extend the plan."""
     bits = math.log2(math.e) / _sharpest_reg(problem, found)
     frames, scalings = [], []
     for potential, side in ((found.f, problem.rows), (found.g, problem.cols)):
         exponent = np.where(side.weights > 0, bits * potential.astype(float), -_LARGEST_EXPONENT)
-        frames.append(np.rint(exponent).astype(np.int32))
-        scalings.append(np.sqrt(side.weights / side.weights.sum()) * np.exp2(exponent - frames[-1]))
-    numbers = (np.asarray(x, dtype) for x in (0, bits, *scalings))
-    factors = Factors((frames[0], frames[1]), *numbers)  # type: ignore[arg-type]
-    return factors._replace(listed=listed, dormant=())
+        frames.append(_on_device(np.rint(exponent), np.int32))
+        rest = np.exp2(exponent - np.rint(exponent))
+        scalings.append(_on_device(np.sqrt(side.weights / side.weights.sum()) * rest, dtype))
+    scale = Scale(_on_device(0, dtype), _on_device(bits, dtype))
+    return ScaledKernel(scale, (frames[0], frames[1]), *scalings)
 
 
 def _sharpest_reg(problem: CloudProblem, found: Certificate) -> float:

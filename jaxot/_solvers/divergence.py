@@ -1,26 +1,29 @@
 """The Sinkhorn divergence."""
 
-import dataclasses
-from typing import Any
+import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 
-from jaxot._base.batching import when
+from jaxot._base import checks
+from jaxot._base import progress as bar
+from jaxot._base.arrays import Flag, epsilon, everywhere, have_one_type
 from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
 from jaxot._base.status import Outcome
 from jaxot._base.tangents import substitute, void
-from jaxot._derivatives import implicit, totals
-from jaxot._iteration.loop import solve
-from jaxot._iteration.problem import Options, Problem, everywhere, open_cost
-from jaxot._solvers.comparing import have_equal_costs, is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_square
-from jaxot._solvers.launch import final_status, launch, refuse_if
+from jaxot._derivatives import implicit
+from jaxot._derivatives.readings import readings
+from jaxot._iteration.problem import Problem
+from jaxot._schedules.three_terms import Terms, excess_of, solve_terms
+from jaxot._solvers.inputs import ZERO_REG, Inputs, check_square
+from jaxot._solvers.launch import Refusals, final_status, launch
 from jaxot._solvers.relaxing import check_one_penalty
+from jaxot._solvers.settings import Settings
 from jaxot.costs._cost import Cost, check_cost
-from jaxot.costs._full import FullCost
 
 _REMEDY = (
     "If a and b live on different points, pass self_costs=(cost_aa, cost_bb), both symmetric. "
@@ -75,7 +78,8 @@ def sinkhorn_divergence(
     `self_costs` are the symmetric costs among the points of `a` and among those of `b`. A full cost
     between two clouds finds its own. For any other, None means that both live on the same points,
     so that `cost` serves; a truncated one that was built from two different clouds is then refused.
-    The other arguments are those of `sinkhorn`; `init` starts the term `OT(a, b)`.
+    The other arguments are those of `sinkhorn`; `init` starts the term `OT(a, b)`. Where `a` is
+    near `b`, the gradient is a small difference, so the solves go on below `tol` to resolve it.
 
     Examples:
         >>> import jaxot
@@ -84,11 +88,11 @@ def sinkhorn_divergence(
         0.0
     """
     check_one_penalty(unbalanced, "sinkhorn_divergence")
-    inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize)
-    more = {"linear_max_iter": linear_max_iter, "init": init}
-    options = inputs.options(tol, max_iter, accelerate, progress, **more)
-    if self_costs is None and isinstance(cost, FullCost):
-        self_costs = cost._self_costs()
+    inputs = Inputs.check(
+        cost, a, b, reg=reg, unbalanced=unbalanced, normalize=normalize, init=init
+    )
+    settings = Settings.check(inputs.dtype, tol, max_iter, linear_max_iter, accelerate, progress)
+    self_costs = cost._self_costs() if self_costs is None else self_costs
     if self_costs is None:
         check_square(cost, _REMEDY)
     elif not isinstance(self_costs, tuple | list) or len(self_costs) != 2:
@@ -98,64 +102,81 @@ def sinkhorn_divergence(
         check_cost(name, own)
         if own.shape != shape:
             raise ValueError(f"{name} has shape {own.shape}, but must have {shape}.")
-        refuse_if(own._distinct, own, f"{name} is between two different clouds. {_REMEDY}")
-    given: Any = inputs, options, *(self_costs or ())
-    return launch("sinkhorn_divergence", _divergence, None, throw, *given)
-
-
-def _self_term(problem: Problem, side: int, cost: Cost | None) -> Problem:
-    weights, real = (problem.a, problem.b)[side], problem.real and (problem.real[side],) * 2
-    problem = problem._replace(a=weights, b=weights, totals=(problem.totals[side],) * 2, real=real)
-    if cost is None:
-        return problem
-    pattern, costs, extent, fault = open_cost(cost, weights.dtype)
-    fault = jnp.maximum(problem.fault, fault)
-    return problem._replace(pattern=pattern, costs=costs, extent=extent, fault=fault)
+        checks.refuse_if(own._distinct, own, f"{name} is between two different clouds. {_REMEDY}")
+    program = functools.partial(_divergence, None)
+    return launch("sinkhorn_divergence", program, inputs, settings, *self_costs or (), throw=throw)
 
 
 @solver_jit
-def _divergence(_: None, inputs: Inputs, options: Options, *self_costs: Cost) -> Any:
-    cross, options = admit_options(inputs.admit(), options)
-    selves = [_self_term(cross, side, cost) for side, cost in enumerate(self_costs or (None, None))]
-    asymmetric = is_asymmetric(selves[0]) | (bool(self_costs) and is_asymmetric(selves[1]))
-    distinct = jnp.stack([cost._distinct for cost in self_costs or [inputs.cost]]).any()
-    cross = cross._replace(fault=jnp.maximum(selves[0].fault, selves[1].fault))
-    cross = cross.refuse(asymmetric | distinct)
-    problems = [cross, *(problem._replace(fault=cross.fault) for problem in selves)]
+def _divergence(
+    _: None, inputs: Inputs, settings: Settings, *self_costs: Cost
+) -> tuple[DivergenceResult, Refusals]:
+    cross, view, start, has_zero_reg = inputs.admit()
+    rows, cols = (
+        _self_term(cross, side, cost, view.unit)
+        for side, cost in enumerate(self_costs or (None, None))
+    )
+    is_asymmetric = rows.is_asymmetric() | (bool(self_costs) and cols.is_asymmetric())
+    are_distinct = jnp.stack([cost._distinct for cost in self_costs or [inputs.cost]]).any()
+    cross = replace(cross, fault=jnp.maximum(rows.fault, cols.fault))
+    cross = cross.refused_if(settings.invalid | is_asymmetric | are_distinct)
+    problems = Terms(cross, replace(rows, fault=cross.fault), replace(cols, fault=cross.fault))
 
-    own = dataclasses.replace(options, init=None, symmetric=True, progress=False)
-    solutions = [solve(problem, own) for problem in problems[1:]]
-    same = _are_one(problems, bool(self_costs))
-    limited = dataclasses.replace(options, max_iter=jnp.where(same, 0, options.max_iter))
-    solutions.insert(0, solve(cross, limited))
-    n_iter: Any = sum(solution.n_iter for solution in solutions)
-    if len(cross.a) == len(cross.b):
-        # One solution for all three makes their gradients cancel.
-        solutions = when(same, lambda: [solutions[1]] * 3, solutions)
-
-    found = [implicit.potentials(*term, options) for term in zip(problems, solutions, strict=True)]
-    objectives = list(map(implicit.objective, problems, solutions, found))
+    are_one = _are_one(problems, costs_may_differ=bool(self_costs))
+    solved = solve_terms(*lax.stop_gradient((problems, settings.options, start)), are_one)
+    if settings.options.progress:
+        bar.finish(solved.n_iter)
+    pairs = zip(problems, solved.solutions, strict=True)
+    solutions = Terms(*(implicit.differentiable(*pair, settings.linear) for pair in pairs))
+    objectives = Terms(*map(implicit.objective, problems, solutions))
     error = jnp.stack([solution.error for solution in solutions]).max()
-    excess = objectives[0] - (objectives[1] + objectives[2]) / 2
-    # A dual value is low by rounding, and to second order by its marginal error.
-    size = cross.reg + sum(map(jnp.abs, objectives))
-    noise = (4 * jnp.finfo(size.dtype).eps + 10 * jnp.minimum(error, options.tol) ** 2) * size
-    excess = substitute(excess, same | ((excess < 0) & (excess > -noise)), 0)
-    value = totals.divergence(problems[1:], objectives[1:], excess)
     status = jnp.stack([solution.status for solution in solutions]).max()
-    f, g = totals.readings(cross, solutions[0], found[0])[:2]
-    status = final_status(cross, status, ~jnp.isfinite(value))
-    value, error = void(value, cross.invalid), jnp.where(cross.invalid, jnp.nan, error)
+
+    # A dual value is low by rounding, and to second order by its marginal error.
+    excess, size = excess_of(objectives), cross.reg + sum(map(jnp.abs, objectives))
+    noise = (
+        4 * epsilon(size) + 10 * jnp.minimum(solved.first_error, settings.linear.tol) ** 2
+    ) * size
+    excess = substitute(excess, are_one | ((excess < 0) & (excess > -noise)), 0)
+    selves = objectives.rows, objectives.cols
+    value = view.unit * cross.marginals.divergence(selves, excess, cross.reg)
+    found = readings(cross, solutions.cross)
+    result = DivergenceResult(
+        value=void(value, cross.invalid),
+        f=view.unit * found.f,
+        g=view.unit * found.g,
+        error=jnp.where(cross.invalid, jnp.nan, error),
+        n_iter=solved.n_iter,
+        status=final_status(cross, status, ~jnp.isfinite(value)),
+    )
     which = "One of self_costs, or the function of a pairwise cost," if self_costs else "cost"
-    message = f"{which} is not symmetric. {_REMEDY}"
-    return DivergenceResult(value, f, g, error, n_iter, status), {message: asymmetric}
+    return result, {f"{which} is not symmetric. {_REMEDY}": is_asymmetric, ZERO_REG: has_zero_reg}
 
 
-def _are_one(problems: list[Problem], costs_may_differ: bool) -> jax.Array:
+def _self_term(cross: Problem, side: int, cost: Cost | None, unit: jax.Array) -> Problem:
+    """The rows (0) or the columns (1) against themselves. None stands for the cross term's cost."""
+    marginal = cross.marginals.sides[side]
+    marginals = cross.marginals.between(marginal, marginal)
+    if cost is None:
+        return replace(cross, marginals=marginals)
+    opened = cost._open(cross.reg.dtype, marginals.counted).in_units(unit)
+    return Problem.of(
+        opened._replace(fault=jnp.maximum(cross.fault, opened.fault)), cross.reg, marginals
+    )
+
+
+def _are_one(problems: Terms[Problem], *, costs_may_differ: bool) -> jax.Array:
     """Whether the three terms are one problem, whose divergence is exactly 0."""
-    if len(problems[0].a) != len(problems[0].b):
+    rows, cols = problems.cross.marginals.sides
+    if rows.weights.shape != cols.weights.shape:
         return jnp.array(False)
-    equal = problems[0].a == problems[0].b
-    if problems[0].real is not None:
-        equal &= problems[0].real[0] == problems[0].real[1]
-    return everywhere(equal) & (not costs_may_differ or have_equal_costs(problems))
+    are_equal = everywhere((rows.weights == cols.weights) & (rows.masked == cols.masked))
+    return are_equal & (not costs_may_differ or _have_equal_costs(lax.stop_gradient(problems)))
+
+
+def _have_equal_costs(problems: Terms[Problem]) -> Flag:
+    cross, *selves = (problem.matrix.fingerprint() for problem in problems)
+    if not have_one_type(cross, *selves):
+        return False
+    matches = jax.tree.map(lambda x, y, z: everywhere((x == y) & (x == z)), cross, *selves)
+    return jnp.stack(jax.tree.leaves(matches)).all()

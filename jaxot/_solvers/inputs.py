@@ -1,30 +1,50 @@
-"""From a solver's arguments to a problem: checks on the host, and their traced counterparts."""
+"""From a solver's arguments to a problem: checks on the host, and their traced counterparts.
 
-import dataclasses
+Every solver comes in here, so this is where masks take effect and where the unit is chosen.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base import checks
-from jaxot._base.progress import require_tqdm
+from jaxot._base import checks, labels
+from jaxot._base.arrays import everywhere, is_positive, opaque, tiny, uniform_on
+from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
 from jaxot._base.tangents import divide, substitute
-from jaxot._iteration.problem import Options, Problem, everywhere, opaque, open_cost
+from jaxot._iteration.options import Start
+from jaxot._iteration.problem import Problem
+from jaxot._kernel.matrix import OpenCost
+from jaxot._plans.coupling import CostView
 from jaxot._solvers.relaxing import (
-    MASS_SLACK,
-    check_mass,
-    finite_penalties,
-    is_positive,
-    penalties,
-    penalty,
+    EqualTotals,
+    Relaxation,
+    Weights,
+    checked_mass,
+    checked_penalties,
+    read_penalties,
 )
 from jaxot.costs._cost import Cost, check_cost
+from jaxot.costs._marks import Marks
 
-_LARGEST_TILT = 25
+_UNREGULARISED = "For unregularised transport use approx_ot."
+ZERO_REG = f"reg must be positive and finite, not 0. {_UNREGULARISED}"
+
+
+class Admitted(NamedTuple):
+    problem: Problem
+    view: CostView  # whose unit turns the problem's values and potentials into the caller's
+    start: Start | None
+    has_zero_reg: jax.Array  # on costs that are not all equal
+
+
+UnitRule = Callable[[OpenCost, jax.Array], jax.Array]
+"""From the cost and reg, the unit to solve in."""
 
 
 @record
@@ -32,137 +52,158 @@ class Inputs:
     """A problem as given, checked as far as it is concrete. Weights of None are uniform."""
 
     cost: Cost
-    a: Any
-    b: Any
-    reg: Any
-    rho: Any
-    sizes: Any  # the caller's (n, m), if the cost has been padded beyond them
-    tolerance: Any  # on the totals; inf if they may differ
-    normalize: Any
-    mass: Any
+    a: AnyArray | None
+    b: AnyArray | None
+    reg: AnyArray
+    relaxation: Relaxation
+    normalize: AnyArray
+    init: tuple[AnyArray, AnyArray] | None
     dtype: np.dtype = static()
 
     @classmethod
     def check(
         cls,
         cost: Cost,
-        a: Any,
-        b: Any,
-        reg: Any = 1,
-        rho: Any = None,
-        normalize: Any = False,
-        mass: Any = None,
-    ) -> "Inputs":
+        a: object,
+        b: object,
+        *,
+        reg: object = 1,
+        unbalanced: object = None,
+        mass: object = None,
+        normalize: object = False,
+        init: object = None,
+    ) -> Self:
         check_cost("cost", cost)
-        normalize = checks.flag("normalize", normalize)
-        if rho is not None and mass is not None:
+        if unbalanced is not None and mass is not None:
             raise ValueError("mass fixes what unbalanced leaves free. Pass one of them.")
-        rho = penalties(rho)
-        may_be_empty = rho is not None and not normalize
-        a, b = (
-            None if x is None else checks.weights(name, x, domain, may_be_empty=may_be_empty)
-            for name, x, domain in zip("ab", (a, b), cost._pattern.domains, strict=True)
+        normalizes, rhos = checks.flag("normalize", normalize), read_penalties(unbalanced)
+        _warn_of_labels(cost, a, b)
+        rows, cols = (
+            _read_weights(name, x, domain, may_be_empty=bool(rhos) and not normalizes)
+            for name, x, domain in zip("ab", (a, b), cost._domains, strict=True)
         )
-        may_differ = rho is not None or mass is not None or normalize
-        tolerance = np.inf if may_differ else checks.mass_tolerance(a, b)
-        checks.equal_totals(a, b, tolerance)
-        dtype = checks.working_dtype(*(x for x in (a, b, cost._precision) if x is not None))
-        top = checks.on_host(cost.background) if cost._pattern.is_stencil else None
-        if top is not None and 0 < top < np.finfo(dtype).tiny:
-            raise ValueError(f"This grid's costs underflow the weights' {dtype}. Lower p.")
-        reg = checks.positive("reg", reg, dtype, hint="For unregularised transport use approx_ot.")
-        rho = rho and tuple(penalty(x, dtype, len(rho) == 2) for x in rho)
-        if mass is not None:
-            mass = checks.positive("mass", mass, dtype)
-            check_mass(mass, *((None, None) if normalize else (a, b)))
-        flags = np.float32(tolerance), np.bool_(normalize)
-        return cls(cost, a, b, reg, rho, None, *flags, mass, dtype)
+        row_marks, col_marks = cost._marks
+        row_marks.check_weights("a", "x", rows)
+        col_marks.check_weights("b", "y", cols)
+        dtype = cost._dtype_with(rows, cols)
+        cost._check_dtype(dtype)
 
-    def admit(self, add_up: Callable[[jax.Array], jax.Array] = jnp.sum) -> Problem:
+        # What has to add up. With `normalize`, both totals are 1.
+        kept = [row_marks.without_masked(rows), col_marks.without_masked(cols)]
+        totalled: list[AnyArray | None] = [None, None] if normalizes else kept
+        relaxation: Relaxation
+        if rhos:
+            relaxation = checked_penalties(rhos, dtype)
+        elif mass is not None:
+            relaxation = checked_mass(mass, totalled, checks.sum_rounding(rows, cols), dtype)
+        else:
+            tolerance = checks.mass_tolerance(rows, cols)
+            checks.equal_totals(totalled[0], totalled[1], tolerance)
+            relaxation = EqualTotals(np.asarray(tolerance, np.float32))
+        reg, start = _read_reg(reg, cost, dtype), _read_init(init, cost)
+        return cls(cost, rows, cols, reg, relaxation, np.asarray(normalizes), start, dtype)
+
+    def admit(
+        self,
+        unit_rule: UnitRule = OpenCost.unit_for,
+        add_up: Callable[[jax.Array], jax.Array] = jnp.sum,
+    ) -> Admitted:
         """The traced half of the checks."""
-        pattern, costs, extent, fault = open_cost(self.cost, self.dtype)
-        real: Any = None
-        if self.sizes is not None:
-            real = tuple(lax.iota(np.int32, pattern.shape[k]) < self.sizes[k] for k in (0, 1))
-        (a, mass_a, valid), (b, mass_b, valid_b) = (self._scaled(k, real, add_up) for k in (0, 1))
-        valid &= valid_b & is_positive(self.reg)
-        # The slack covers summing in `dtype` what the host check summed in float64.
-        tolerance = self.tolerance.astype(self.dtype) + 8 * jnp.finfo(self.dtype).eps
-        valid &= jnp.abs(mass_a - mass_b) <= tolerance * jnp.maximum(mass_a, mass_b)
-        totals = mass_a, mass_a if self.rho is None and self.mass is None else mass_b
-        reg, rho, mass = substitute(self.reg, ~is_positive(self.reg), 1), None, self.mass
-        if self.rho is not None:
-            rho, fine = finite_penalties(jnp.stack(self.rho), reg, totals)
-            valid &= fine
-        if mass is not None:
-            valid &= (fits := is_positive(mass) & (mass <= jnp.minimum(*totals) * (1 + MASS_SLACK)))
-            mass = substitute(mass, ~fits, jnp.minimum(*totals))
-        problem = Problem(pattern, costs, extent, reg, rho, a, b, totals, real, fault, mass)
-        return problem.refuse(~valid)
+        (row_marks, col_marks), (n, m) = self.cost._marks, self.cost.shape
+        rows, rows_are_valid = self._weights(self.a, row_marks, n, add_up)
+        cols, cols_are_valid = self._weights(self.b, col_marks, m, add_up)
+        counted = rows.shares > 0, cols.shares > 0
+        cost, reg = self.cost._open(self.dtype, counted), jnp.asarray(self.reg)
 
-    def _scaled(self, side: int, real: Any, add_up: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """One side's weights over their total, that total, and whether they are valid."""
-        weights, size, one = (self.a, self.b)[side], self.cost.shape[side], jnp.ones((), self.dtype)
-        uniform = jnp.full(size, 1 / size, self.dtype)
-        if real is not None:
-            uniform = jnp.where(real[side], 1 / self.sizes[side].astype(self.dtype), 0)
-        if weights is None:
-            return opaque(uniform), one, one > 0
-        weights = opaque(weights).astype(self.dtype).ravel()
-        total, tiny = add_up(weights), jnp.finfo(self.dtype).tiny
-        may_be_empty = self.rho is not None and ~self.normalize
-        valid = everywhere(weights >= 0) & ((total >= tiny) | may_be_empty) & (total < np.inf)
-        unusable = ~valid | (total < tiny)
-        weights, total = substitute(weights, unusable, 0), substitute(total, ~valid, 1)
-        total = substitute(total, total < tiny, tiny)
-        scaled = substitute(divide(weights, total), unusable, uniform)
-        return scaled, jnp.where(self.normalize, one, total), valid
+        # If all costs are equal, so is the plan at every reg. A share of their mean may then be 0.
+        is_zero, is_constant = reg == 0, cost.extent.span == 0
+        reg_is_valid = is_positive(reg) | (is_zero & is_constant)
+        reg = substitute(reg, ~is_positive(reg), jnp.where(reg_is_valid, tiny(reg) ** 0.5, 1))
+        unit = unit_rule(cost, reg)
+        marginals, is_valid = self.relaxation.marginals(rows, cols, reg / unit, unit)
+        problem = Problem.of(cost.in_units(unit), reg / unit, marginals)
+        start, start_is_valid = self._start(lax.stop_gradient(problem), unit)
+        is_valid &= rows_are_valid & cols_are_valid & reg_is_valid & start_is_valid
+        view = CostView(unit, counted)
+        return Admitted(problem.refused_if(~is_valid), view, start, is_zero & ~is_constant)
 
-    def options(
-        self, tol: Any, max_iter: Any, accelerate: Any, progress: Any, **more: Any
-    ) -> Options:
-        """The remaining arguments, checked. Without a `linear_max_iter`, `tol` is an accuracy."""
-        if checks.flag("progress", progress):
-            require_tqdm()
-        if (init := more.get("init")) is not None:
-            if not isinstance(init, tuple | list) or len(init) != 2:
-                raise TypeError("init must be a pair of potentials, such as (sol.f, sol.g).")
-            names, domains = ("init[0]", "init[1]"), self.cost._pattern.domains
-            more["init"] = tuple(map(checks.vector, names, init, domains))
-        if smooth := (name := "linear_max_iter") in more:
-            more[name] = checks.iteration_limit(name, more[name])
-        if (relative := more.get("relative")) is not None:
-            more["relative"] = checks.positive("relative_accuracy", relative, self.dtype)
-        elif tol is None and not smooth:
-            raise TypeError("Say how narrow a bracket to find: pass relative_accuracy or accuracy.")
-        tol, name = 0 if tol is None and not smooth else tol, "tol" if smooth else "accuracy"
-        tol = checks.positive(name, tol, self.dtype, or_zero=smooth or relative is not None)
-        more |= {"accelerate": checks.flag("accelerate", accelerate), "progress": bool(progress)}
-        return Options(tol, checks.iteration_limit("max_iter", max_iter), **more)
+    def _weights(
+        self, given: AnyArray | None, marks: Marks, n: int, add_up: Callable[[jax.Array], jax.Array]
+    ) -> tuple[Weights, jax.Array]:
+        """And whether they are valid. If not, or if they are all zero, they are made uniform."""
+        masked, one = marks.is_masked(n), jnp.ones((), self.dtype)
+        if marks.masked is None:
+            uniform, has_points = jnp.full(n, 1 / n, self.dtype), one > 0
+        else:
+            has_points = ~everywhere(masked)
+            masked &= has_points
+            uniform = uniform_on(~masked, self.dtype)
+        if given is None:
+            return Weights(opaque(uniform), one, masked), has_points & ~marks.is_blank(n).any()
+        weights = opaque(jnp.asarray(given)).astype(self.dtype).ravel()
+        weights = weights if marks.masked is None else jnp.where(marks.masked, 0, weights)
+        total = add_up(weights)
+        is_empty = total < tiny(total)
+        may_be_empty = self.relaxation.allows_empty_side and ~self.normalize
+        is_valid = everywhere(weights >= 0) & (~is_empty | may_be_empty) & (total < np.inf)
+        if marks.blank is not None:
+            is_valid &= ~(marks.blank & (weights > 0)).any()
+        is_unusable = ~is_valid | is_empty
+        weights, total = substitute(weights, is_unusable, 0), substitute(total, ~is_valid, 1)
+        total = substitute(total, total < tiny(total), tiny(total))
+        shares = substitute(divide(weights, total), is_unusable, uniform)
+        return Weights(shares, jnp.where(self.normalize, one, total), masked), is_valid
 
+    def _start(self, problem: Problem, unit: jax.Array) -> tuple[Start | None, jax.Array | bool]:
+        """The caller's potentials, restated for the problem, and whether they are valid."""
+        if self.init is None:
+            return None, True
+        f, g = (lax.stop_gradient(x).astype(self.dtype).ravel() / unit for x in self.init)
+        is_finite = everywhere(jnp.isfinite(f)) & everywhere(jnp.isfinite(g))
+        f, g = jnp.where(is_finite, f, 0), jnp.where(is_finite, g, 0)
+        f, g = problem.marginals.warm_start(f, g, problem.extent.reference, problem.reg)
+        return Start.warm(f, g), is_finite
 
-def admit_options(problem: Problem, options: Options) -> tuple[Problem, Options]:
-    """Check traced options, and restate a warm start for the normalised problem."""
-    options = lax.stop_gradient(options)
-    problem = problem.refuse(~(options.tol >= 0) | (options.max_iter < 0))
-    if options.init is None:
-        return problem, options
-    held = lax.stop_gradient(problem)
-    f, g = (x.astype(held.reg.dtype).ravel() for x in options.init)
-    finite = everywhere(jnp.isfinite(f)) & everywhere(jnp.isfinite(g))
-    f, g = jnp.where(finite, f, 0), jnp.where(finite, g, 0)
-    if held.rho is None:
-        f += held.reg * jnp.log(held.totals[0]) - held.extent.reference
-    else:
-        f, g = map(_untilted, (f, g), (held.a, held.b), (held.reg,) * 2, held.rho)
-    init = ((f + g) / 2,) * 2 if options.symmetric else (f, g)
-    return problem.refuse(~finite), dataclasses.replace(options, init=init)
+    def padded(self, cost: Cost) -> Self:
+        """On the host, for this cost, to which masked points have been added."""
+
+        def longer(x: AnyArray) -> np.ndarray:
+            flat = checks.to_numpy(x).ravel()
+            return np.append(flat, np.zeros(cost.shape[0] - len(flat), flat.dtype))
+
+        a, b, init = jax.tree.map(longer, (self.a, self.b, self.init))
+        return replace(self, cost=cost, a=a, b=b, init=init)
 
 
-def _untilted(potential: jax.Array, weights: jax.Array, reg: jax.Array, rho: jax.Array) -> Any:
-    """An unbalanced warm start, capped so that no point starts too light to be noticed."""
-    lowest = jnp.where(weights > 0, potential, np.inf).min()
-    return jnp.minimum(potential - lowest, _LARGEST_TILT * rho) * (1 + reg / rho)
+def _read_weights(
+    name: str, given: object, domain: tuple[int, ...], *, may_be_empty: bool
+) -> AnyArray | None:
+    return None if given is None else checks.weights(name, given, domain, may_be_empty=may_be_empty)
+
+
+def _warn_of_labels(cost: Cost, a: object, b: object) -> None:
+    rows, cols = cost._labels
+    labels.warn_if_reordered("the cost's rows", rows, "a", a, "index")
+    labels.warn_if_reordered("the cost's columns", cols, "b", b, "index")
+    if rows is None or cols is None:
+        labels.warn_if_reordered("a", a, "b", b, "index")
+
+
+def _read_reg(given: object, cost: Cost, dtype: np.dtype) -> AnyArray:
+    """A 0 that may be a share of the mean cost is left for `admit` to judge."""
+    known = checks.on_host(checks.scalar("reg", given, dtype))
+    is_zero = known is not None and known == 0 and checks.to_numpy(given) == 0
+    may_be_share = is_zero and (isinstance(given, jax.Array) or checks.on_host(cost.mean()) == 0)
+    return checks.positive("reg", given, dtype, or_zero=bool(may_be_share), hint=_UNREGULARISED)
+
+
+def _read_init(init: object, cost: Cost) -> tuple[AnyArray, AnyArray] | None:
+    if init is None:
+        return None
+    if not isinstance(init, tuple | list) or len(init) != 2:
+        raise TypeError("init must be a pair of potentials, such as (sol.f, sol.g).")
+    rows, cols = cost._domains
+    return checks.vector("init[0]", init[0], rows), checks.vector("init[1]", init[1], cols)
 
 
 def check_square(cost: Cost, remedy: str) -> None:

@@ -1,6 +1,7 @@
-"""The arguments that relax the marginals: `unbalanced` and `mass`."""
+"""What the caller asks of the marginals: equal totals, `unbalanced`, or `mass`."""
 
-from typing import Any
+import abc
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,63 +9,138 @@ import numpy as np
 from jax import lax
 
 from jaxot._base import checks
+from jaxot._base.arrays import epsilon, is_positive, tiny
+from jaxot._base.checks import AnyArray
+from jaxot._base.records import record
 from jaxot._base.tangents import substitute
+from jaxot._marginals.capped import Capped, Partial
+from jaxot._marginals.fixed import Balanced, Fixed
+from jaxot._marginals.marginal import Marginals
+from jaxot._marginals.penalised import Penalised, Unbalanced
 
-MASS_SLACK = 1e-5  # by which a mass that is meant to be a whole total may pass it
+_MASS_SLACK = 1e-5  # by which a mass that is meant to be a whole total may pass it
+_SUM_ULPS = 8  # for summing in the dtype what the host's check summed in float64
+_HEADROOM = 1e4  # below the dtype's largest number, for products with a penalty
 
 
-def penalties(rho: Any) -> tuple[Any, ...] | None:
+class Weights(NamedTuple):
+    """One side's."""
+
+    shares: jax.Array  # they sum to 1
+    total: jax.Array
+    masked: jax.Array
+
+
+class Relaxation(abc.ABC):
+    """Subclasses are records, of numbers that have been checked as far as they are concrete."""
+
+    @abc.abstractmethod
+    def marginals(
+        self, rows: Weights, cols: Weights, reg: jax.Array, unit: jax.Array
+    ) -> tuple[Marginals, jax.Array]:
+        """For costs in this `unit`, as reg already is. And whether they are valid."""
+
+    @property
+    def allows_empty_side(self) -> bool:
+        return False
+
+
+@record
+class EqualTotals(Relaxation):
+    tolerance: AnyArray  # relative
+
+    def marginals(
+        self, rows: Weights, cols: Weights, reg: jax.Array, unit: jax.Array
+    ) -> tuple[Marginals, jax.Array]:
+        tolerance = self.tolerance.astype(reg.dtype) + _SUM_ULPS * epsilon(reg)
+        is_valid = jnp.abs(rows.total - cols.total) <= tolerance * jnp.maximum(
+            rows.total, cols.total
+        )
+        return Balanced(Fixed(*rows), Fixed(*cols._replace(total=rows.total))), is_valid
+
+
+@record
+class Penalties(Relaxation):
+    rhos: tuple[AnyArray, ...]  # one for both sides, or one for each, of which one may be inf
+
+    @property
+    def allows_empty_side(self) -> bool:
+        return True
+
+    def marginals(
+        self, rows: Weights, cols: Weights, reg: jax.Array, unit: jax.Array
+    ) -> tuple[Marginals, jax.Array]:
+        rho = jnp.broadcast_to(jnp.stack(self.rhos), (2,))
+        is_kept, is_empty = rho == np.inf, jnp.stack([rows.total, cols.total]) <= tiny(reg)
+        has_no_partner = is_kept & ~is_empty & is_empty[::-1]
+        is_valid = (is_positive(rho) | is_kept).all() & ~is_kept.all() & ~has_no_partner.any()
+        rho, largest = substitute(rho, ~is_valid, unit) / unit, np.finfo(reg.dtype).max / _HEADROOM
+        # A side that keeps its constraint gets a penalty so large that nothing gives way.
+        rigid = jnp.minimum(jnp.maximum(reg, rho.min()) / epsilon(reg) ** 2, largest)
+        rho = jnp.where(rho > largest, lax.stop_gradient(rigid), rho)
+        return Unbalanced(Penalised(*rows, rho[0]), Penalised(*cols, rho[1])), is_valid
+
+
+@record
+class Mass(Relaxation):
+    mass: AnyArray
+    slack: AnyArray
+
+    def marginals(
+        self, rows: Weights, cols: Weights, reg: jax.Array, unit: jax.Array
+    ) -> tuple[Marginals, jax.Array]:
+        mass, most = jnp.asarray(self.mass), jnp.minimum(rows.total, cols.total)
+        is_valid = is_positive(mass) & (mass <= most * (1 + self.slack))
+        mass = substitute(mass, ~is_valid, most)
+        return Partial(Capped(*rows, mass), Capped(*cols, mass)), is_valid
+
+
+def read_penalties(unbalanced: object) -> tuple[object, ...]:
     """One for both sides, or one for each. Two that keep their constraints are none."""
-    if not is_pair(rho):
-        return None if rho is None else (rho,)
-    if len(rho) != 2:
-        raise ValueError(f"unbalanced must be rho or (rho_a, rho_b), but has {len(rho)} numbers.")
-    return None if all(map(_is_infinite, rho)) else tuple(rho)
+    if not _is_pair(unbalanced):
+        return () if unbalanced is None else (unbalanced,)
+    both = tuple(unbalanced)  # type: ignore[arg-type, var-annotated]
+    if len(both) != 2:
+        raise ValueError(f"unbalanced must be rho or (rho_a, rho_b), but has {len(both)} numbers.")
+    return () if all(map(_is_infinite, both)) else both
 
 
-def is_pair(rho: Any) -> bool:
-    return isinstance(rho, tuple | list) or (np.ndim(rho) == 1 and len(rho) == 2)
+def checked_penalties(rhos: tuple[object, ...], dtype: np.dtype) -> Penalties:
+    def checked(rho: object) -> AnyArray:
+        if isinstance(rho, bool):
+            raise TypeError("unbalanced is the penalty rho in cost units, or None, not a flag.")
+        if len(rhos) == 2 and _is_infinite(rho):
+            return np.asarray(np.inf, dtype)
+        return checks.positive("unbalanced", rho, dtype, hint="None means balanced.")
+
+    return Penalties(tuple(map(checked, rhos)))
 
 
-def _is_infinite(x: Any) -> bool:
-    host = (
-        checks.on_host(x) if isinstance(x, float | np.floating | np.ndarray | jax.Array) else None
-    )
-    return host is not None and host.ndim == 0 and bool(host == np.inf)
-
-
-def penalty(rho: Any, dtype: np.dtype, paired: bool) -> Any:
-    if isinstance(rho, bool):
-        raise TypeError("unbalanced is the penalty rho in cost units, or None, not a flag.")
-    if paired and _is_infinite(rho):
-        return np.asarray(np.inf, dtype)
-    return checks.positive("unbalanced", rho, dtype, hint="None means balanced.")
-
-
-def finite_penalties(rho: jax.Array, reg: jax.Array, totals: Any) -> tuple[jax.Array, jax.Array]:
-    """Both sides', with inf made so large that nothing gives way; and if they are valid."""
-    rho, limits = jnp.broadcast_to(rho, (2,)), jnp.finfo(reg.dtype)
-    kept, empty = rho == np.inf, jnp.stack(totals) <= limits.tiny
-    valid = (is_positive(rho) | kept).all() & ~kept.all() & ~(kept & ~empty & empty[::-1]).any()
-    rho = substitute(rho, ~valid, 1)
-    huge = jnp.minimum(jnp.maximum(reg, rho.min()) / limits.eps**2, limits.max / 1e4)
-    return jnp.where(rho == np.inf, lax.stop_gradient(huge), rho), valid
-
-
-def check_mass(mass: Any, a: Any, b: Any) -> None:
-    hosts = [checks.on_host(x) if x is not None else np.ones(1) for x in (mass, a, b)]
-    wanted, *totals = (np.inf if x is None else x.sum(dtype=float) for x in hosts)
-    if np.inf > wanted > min(totals) * (1 + MASS_SLACK):
+def checked_mass(
+    mass: object, weights: list[AnyArray | None], slack: float, dtype: np.dtype
+) -> Mass:
+    """Weights of None have a total of 1. Half-precision ones need more `slack`."""
+    wanted, slack = checks.positive("mass", mass, dtype), max(slack, _MASS_SLACK)
+    known = [np.ones(1) if x is None else checks.on_host(x) for x in weights]
+    most = min(np.inf if x is None else float(x.sum(dtype=float)) for x in known)
+    if (number := checks.on_host(wanted)) is not None and number > most * (1 + slack):
         raise ValueError(
-            f"mass is {wanted:.7g}, but can be at most the smaller total, {min(totals):.7g}. "
+            f"mass is {number:.7g}, but can be at most the smaller total, {most:.7g}. "
             "With normalize=True both totals are 1."
         )
+    return Mass(wanted, np.asarray(slack, dtype))
 
 
-def check_one_penalty(rho: Any, solver: str) -> None:
-    if is_pair(rho):
+def check_one_penalty(unbalanced: object, solver: str) -> None:
+    if _is_pair(unbalanced):
         raise TypeError(f"{solver} treats both sides alike, so unbalanced must be one number.")
 
 
-def is_positive(x: jax.Array) -> jax.Array:
-    return (x >= jnp.finfo(x.dtype).tiny) & (x < np.inf)
+def _is_pair(x: object) -> bool:
+    return isinstance(x, tuple | list) or getattr(x, "shape", None) == (2,)
+
+
+def _is_infinite(x: object) -> bool:
+    is_number = isinstance(x, float | np.floating | np.ndarray | jax.Array)
+    known = checks.on_host(x) if is_number else None
+    return known is not None and known.ndim == 0 and bool(known == np.inf)

@@ -1,24 +1,27 @@
 """Regularised transport."""
 
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxot._base import progress as bar
 from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
 from jaxot._base.status import Outcome
 from jaxot._base.tangents import void
-from jaxot._derivatives import implicit, totals
-from jaxot._iteration.loop import solve
-from jaxot._iteration.problem import Options
-from jaxot._solvers.comparing import is_asymmetric
-from jaxot._solvers.inputs import Inputs, admit_options, check_square
-from jaxot._solvers.launch import final_status, launch
-from jaxot._solvers.plan import Plan
+from jaxot._derivatives import implicit
+from jaxot._derivatives.readings import readings
+from jaxot._iteration.steps import SYMMETRIC
+from jaxot._plans.coupling import KernelCoupling
+from jaxot._plans.plan import Plan
+from jaxot._schedules.solve import solve
+from jaxot._solvers.inputs import ZERO_REG, Inputs, check_square
+from jaxot._solvers.launch import Refusals, final_status, launch
 from jaxot._solvers.relaxing import check_one_penalty
+from jaxot._solvers.settings import Settings
 from jaxot.costs._cost import Cost
 
 
@@ -99,10 +102,11 @@ def sinkhorn(
         >>> print(f"{sol.value:.4f} {sol.transport_cost:.4f} {sol.converged}")
         0.9809 0.8342 True
     """
-    inputs = Inputs.check(cost, a, b, reg, unbalanced, normalize, mass)
-    more = {"linear_max_iter": linear_max_iter, "init": init}
-    options = inputs.options(tol, max_iter, accelerate, progress, **more)
-    return launch("sinkhorn", _sinkhorn, None, throw, inputs, options)
+    inputs = Inputs.check(
+        cost, a, b, reg=reg, unbalanced=unbalanced, mass=mass, normalize=normalize, init=init
+    )
+    settings = Settings.check(inputs.dtype, tol, max_iter, linear_max_iter, accelerate, progress)
+    return launch("sinkhorn", functools.partial(_sinkhorn, None), inputs, settings, throw=throw)
 
 
 def sinkhorn_symmetric(
@@ -134,33 +138,40 @@ def sinkhorn_symmetric(
     check_square(cost, "Use sinkhorn.")
     check_one_penalty(unbalanced, "sinkhorn_symmetric")
     pair = init if init is None or isinstance(init, tuple | list) else (init, init)
-    inputs = Inputs.check(cost, a, a, reg, unbalanced, normalize)
-    more = {"linear_max_iter": linear_max_iter, "init": pair, "symmetric": True}
-    options = inputs.options(tol, max_iter, accelerate, progress, **more)
-    return launch("sinkhorn_symmetric", _sinkhorn, None, throw, inputs, options)
+    inputs = Inputs.check(
+        cost, a, a, reg=reg, unbalanced=unbalanced, normalize=normalize, init=pair
+    )
+    limits = tol, max_iter, linear_max_iter
+    settings = Settings.check(inputs.dtype, *limits, accelerate, progress, SYMMETRIC)
+    program = functools.partial(_sinkhorn, None)
+    return launch("sinkhorn_symmetric", program, inputs, settings, throw=throw)
 
 
 @solver_jit
-def _sinkhorn(_: None, inputs: Inputs, options: Options) -> tuple[SinkhornResult, Any]:
-    problem, options = admit_options(inputs.admit(), options)
-    asymmetric = options.symmetric and is_asymmetric(problem)
-    problem = problem.refuse(asymmetric)
-    solution = solve(problem, options)
+def _sinkhorn(_: None, inputs: Inputs, settings: Settings) -> tuple[SinkhornResult, Refusals]:
+    problem, view, start, has_zero_reg = inputs.admit()
+    options, is_symmetric = settings.options, settings.options.step.is_symmetric
+    is_asymmetric = is_symmetric and problem.is_asymmetric()
+    problem = problem.refused_if(settings.invalid | is_asymmetric)
+    solution = solve(problem, options, start)
+    if options.progress:
+        bar.finish(solution.n_iter)
 
-    found = implicit.potentials(problem, solution, options)
-    objective = implicit.objective(problem, solution, found)
-    value = totals.value(problem, objective)
-    f, g, transport_cost, factors = totals.readings(problem, solution, found)
-    f, g = ((f + g) / 2,) * 2 if options.symmetric else (f, g)
-    spoilt = ~jnp.isfinite(value) | totals.drown_value(*lax.stop_gradient((problem, objective)))
+    solution = implicit.differentiable(problem, solution, settings.linear)
+    objective = implicit.objective(problem, solution)
+    value = view.unit * problem.marginals.value(objective, problem.reg)
+    f, g, transport_cost, kernel = readings(problem, solution)
+    f, g = ((f + g) / 2,) * 2 if is_symmetric else (f, g)
+    marginals, objective, reg = lax.stop_gradient((problem.marginals, objective, problem.reg))
+    is_imprecise = ~jnp.isfinite(value) | marginals.rounding_dominates_value(objective, reg)
     result = SinkhornResult(
         value=void(value, problem.invalid),
-        transport_cost=transport_cost,
-        f=f,
-        g=g,
-        plan=Plan._detached(factors, options.symmetric),
+        transport_cost=view.unit * transport_cost,
+        f=view.unit * f,
+        g=view.unit * g,
+        plan=Plan._detached(view, KernelCoupling(kernel, ()), is_symmetric),
         error=jnp.where(problem.invalid, jnp.nan, solution.error),
         n_iter=solution.n_iter,
-        status=final_status(problem, solution.status, spoilt),
+        status=final_status(problem, solution.status, is_imprecise),
     )
-    return result, {"cost is not symmetric. Use sinkhorn.": asymmetric}
+    return result, {"cost is not symmetric. Use sinkhorn.": is_asymmetric, ZERO_REG: has_zero_reg}

@@ -5,7 +5,7 @@ The arithmetic is NumPy's for concrete clouds, and JAX's for traced ones.
 
 import itertools
 import math
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -93,37 +93,6 @@ def _read_mask(name: str, given: object, n: int) -> AnyArray:
         raise checks.bad_shape(name, keep, f"be a mask of {n} booleans", (n,))
     host = checks.on_host(keep)
     return keep if host is None else host
-
-
-def recentred(given: Any, dtype: np.dtype, period: np.ndarray | None) -> list[Any]:
-    """Both clouds in `dtype`, with each point that is not kept moved onto one that is.
-
-    Concrete coordinates that `dtype` would round are first taken from an origin among them.
-    """
-
-    def filled(cloud: Any, keep: Any) -> Any:
-        if keep is None:
-            return cloud
-        xp: Any = np if isinstance(cloud, np.ndarray) and not checks.is_traced(keep) else jnp
-        keep = xp.asarray(keep)
-        return xp.where(
-            keep[:, None], cloud, xp.where(keep.any(), xp.asarray(cloud)[keep.argmax()], 0)
-        )
-
-    clouds = [filled(*pair) for pair in zip(given[:2], given[2:], strict=True)]
-    parts = [split_digits(cloud, dtype) for cloud in clouds]
-    wide = next((own for own in parts[::-1] if own[1:] and isinstance(own[0], np.ndarray)), None)
-    if wide is None:
-        return [own[0] for own in parts]
-    if all(isinstance(cloud, np.ndarray) for cloud in clouds):
-        parts = [split_digits(cloud, np.dtype(float)) for cloud in clouds]
-        wide = parts[1]
-    few = wide[0][:: 1 + len(wide[0]) // 100]
-    origin = (np.sort(few, 0)[len(few) // 2][None],)
-    clouds = [difference(own, origin) for own in parts]
-    if period is not None and all(isinstance(cloud, np.ndarray) for cloud in clouds):
-        clouds = [wrapped(cloud, period) for cloud in clouds]
-    return [checks.cast(cloud, dtype) for cloud in clouds]
 
 
 @np.errstate(invalid="ignore")  # padding may hold inf

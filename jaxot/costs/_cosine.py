@@ -1,26 +1,56 @@
 """The cosine distance between two sets of vectors."""
 
-from typing import Any, overload
+from typing import NamedTuple, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
-from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.labels import labels_of
+from jaxot._base.placement import on_inputs_device
+from jaxot._base.programs import with_automatic_sharding
 from jaxot._base.tangents import substitute, void
-from jaxot.costs._clouds import read
+from jaxot._kernel.sparse_matrix import Rounding
+from jaxot.costs._clouds import GivenClouds, read
 from jaxot.costs._cost import SparseCost
+from jaxot.costs._entry_checks import unit_roundoff
+from jaxot.costs._from_clouds import untruncated
 from jaxot.costs._full import FullCost
-from jaxot.costs._points import points
+from jaxot.costs._marks import Marks, keeping
+from jaxot.costs._within import check_room, truncated
+
+_Mask = tuple[ArrayLike | None, ArrayLike | None] | None
+
+# Two points that each move by e change a squared distance of up to 2 by under this many e.
+_COST_PER_POSITION_ERROR = 6
 
 
 @overload
-def cosine(x: ArrayLike, y: ArrayLike, *, radius: None = None, **options: Any) -> FullCost: ...
+def cosine(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    radius: None = None,
+    max_neighbors: None = ...,
+    mask: _Mask = ...,
+    max_entries: int = ...,
+) -> FullCost: ...
 @overload
-def cosine(x: ArrayLike, y: ArrayLike, *, radius: ArrayLike, **options: Any) -> SparseCost: ...
-def cosine(  # type: ignore[misc]
+def cosine(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    radius: ArrayLike,
+    max_neighbors: int | None = ...,
+    mask: _Mask = ...,
+    max_entries: int = ...,
+) -> SparseCost: ...
+@on_inputs_device
+def cosine(
     x: ArrayLike,
     y: ArrayLike,
     *,
@@ -31,35 +61,76 @@ def cosine(  # type: ignore[misc]
 ) -> FullCost | SparseCost:
     """`1 - cos(x, y)`, or with a `radius` the sparse cost `min(1 - cos(x, y), radius)`.
 
-    The other arguments are those of `points`. No vector may be zero, unless `mask` leaves it out.
+    The other arguments are those of `points`. A zero vector has no direction: its costs are NaN,
+    and it must be masked or have zero weight.
 
     Examples:
         >>> import jaxot
         >>> print(jaxot.costs.cosine([[2, 0]], [[1, 0], [0, 5], [-3, 0]]).todense().round(3))
         [[0. 1. 2.]]
     """
-    x, y, keep_x, keep_y = read(x, y, (None, None) if mask is None else mask)
-    dtype = checks.working_dtype(x, y)
-    if radius is not None:
-        radius = checks.positive("radius", radius, dtype) ** 0.5
-    sphere = _on_sphere("x", x, keep_x, dtype), _on_sphere("y", y, keep_y, dtype)
-    options: Any = {"max_neighbors": max_neighbors, "mask": mask, "max_entries": max_entries}
-    return points(*sphere, radius=radius, **options)
+    given = read(x, y, (None, None) if mask is None else mask)
+    check_room(radius, max_neighbors)
+    dtype = checks.working_dtype(given.x, given.y)
+    rows, cols = _on_sphere(given.x, given.keep_x, dtype), _on_sphere(given.y, given.keep_y, dtype)
+    sphere = GivenClouds(rows.points, cols.points, rows.marks.is_usable, cols.marks.is_usable)
+    error = max(rows.position_error, cols.position_error)
+    cost: FullCost | SparseCost
+    if radius is None:
+        cost = untruncated(sphere, 2, None, error)
+        # Different directions may have been rounded to one.
+        cost = cost._replace(_hides_difference=checks.to_device(_may_differ(given.x, given.y)))
+    else:
+        chord = checks.positive("radius", radius, dtype) ** 0.5
+        cost = truncated(sphere, chord, 2, None, max_neighbors, max_entries)
+        relative, absolute, least = cost._rounding
+        # The radius has been through a root and back.
+        bounds = relative + 8 * unit_roundoff(dtype), absolute + _COST_PER_POSITION_ERROR * error
+        cost = cost._replace(_rounding=Rounding(*bounds, least))
+    labels = labels_of(x, "index"), labels_of(y, "index")
+    return cost._replace(_marks=checks.to_device((rows.marks, cols.marks)), _labels=labels)
 
 
-def _on_sphere(name: str, vectors: Any, keep: Any, dtype: np.dtype) -> Any:
-    """The vectors at the length at which `1 - cos` is their squared distance."""
-    xp: Any = jnp if checks.is_traced(vectors, keep) or not isinstance(vectors, np.ndarray) else np
-    vectors = vectors.astype(np.float64 if xp is np else dtype)
-    if keep is not None:
-        vectors = xp.where(xp.asarray(keep)[:, None], vectors, 1)
-    largest = abs(vectors if xp is np else lax.stop_gradient(vectors)).max(1, keepdims=True)
-    invalid = ~((largest > 0) & (largest < np.inf))
-    if xp is np and invalid.any():
-        raise ValueError(
-            f"{name}[{invalid.argmax()}] is a zero vector, which has no direction. Drop or mask it."
-        )
-    scaled = vectors / xp.where(invalid, 1, largest)
-    scaled = scaled if xp is np else substitute(scaled, invalid, 1)
-    on_sphere = scaled / xp.sqrt(2 * (scaled**2).sum(1, keepdims=True))
-    return on_sphere.astype(dtype) if xp is np else void(on_sphere, invalid)
+def _may_differ(x: AnyArray, y: AnyArray) -> AnyArray:
+    if x.shape != y.shape:
+        return np.asarray(False)
+    if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
+        return np.asarray((x != y).any())
+    return with_automatic_sharding(lambda x, y: jnp.any(x != y), *checks.to_device((x, y)))
+
+
+class _Sphere(NamedTuple):
+    """Vectors at the length `sqrt(1 / 2)`, at which `1 - cos` is their squared distance."""
+
+    points: AnyArray
+    marks: Marks
+    position_error: float
+
+
+def _on_sphere(vectors: AnyArray, keep: AnyArray | None, dtype: np.dtype) -> _Sphere:
+    # Two divisions, a sum of d squares under a root, and the root: so many roundings in all.
+    roundings = vectors.shape[1] / 2 + 5
+    if not isinstance(vectors, np.ndarray) or isinstance(keep, jax.Array):
+        kept = np.ones(len(vectors), bool) if keep is None else keep
+        on_device = checks.to_device(checks.cast(vectors, dtype)), checks.to_device(kept)
+        points, blank = with_automatic_sharding(_traced_on_sphere, *on_device)
+        return _Sphere(points, Marks(keeping(keep).masked, blank), roundings * unit_roundoff(dtype))
+    wide = vectors.astype(np.float64)
+    largest = np.abs(wide).max(1, keepdims=True)
+    wide = np.divide(wide, largest, out=np.ones_like(wide), where=largest > 0)
+    wide /= np.sqrt(2 * (wide**2).sum(1, keepdims=True))
+    # Only vectors that came with more digits than the dtype keep them.
+    held = wide if vectors.dtype == np.float64 else wide.astype(dtype)
+    is_zero = (largest[:, 0] == 0) & (True if keep is None else keep)
+    marks = Marks(None if keep is None else ~keep, is_zero if is_zero.any() else None)
+    return _Sphere(held, marks, roundings * unit_roundoff(wide.dtype) + unit_roundoff(held.dtype))
+
+
+def _traced_on_sphere(vectors: jax.Array, keep: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The points, which are NaN for a vector that is not finite, and which vectors are zero."""
+    vectors = jnp.where(keep[:, None], vectors, 1)
+    largest = jnp.abs(lax.stop_gradient(vectors)).max(1, keepdims=True)
+    is_zero, invalid = largest == 0, ~(largest < np.inf)
+    scaled = jnp.where(is_zero, 1, vectors) / jnp.where(is_zero | invalid, 1, largest)
+    scaled = substitute(scaled, invalid, 1)
+    return void(scaled / jnp.sqrt(2 * (scaled**2).sum(1, keepdims=True)), invalid), is_zero[:, 0]

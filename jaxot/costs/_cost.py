@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import ClassVar, NamedTuple, NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,24 +12,46 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
+from jaxot._base.arrays import Flag, Pair, opaque
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.labels import Labels
 from jaxot._base.placement import on_inputs_device
 from jaxot._base.programs import plan_jit, with_automatic_sharding
-from jaxot._base.records import Stored, storable
+from jaxot._base.records import Stored
+from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import void
+from jaxot._kernel.energy import Extent
+from jaxot._kernel.matrix import CostMatrix, OpenCost
+from jaxot._kernel.sparse_matrix import Rounding
+from jaxot._kernel.sparse_rows import Values
 from jaxot._layouts.pattern import EntryPattern, Pattern
-from jaxot._layouts.sharded import entry_sharding, shard_pattern, sharding_of, spread_values
+from jaxot._layouts.sharded import entry_sharding, shard_pattern, spread_values
 from jaxot.costs import _formats as formats
+from jaxot.costs import _sparse
 from jaxot.costs._entry_checks import (
-    Rounding,
+    as_given,
     check_indices,
     check_shape,
     check_unique,
     check_values,
     screen_traced,
 )
+from jaxot.costs._marks import UNMARKED, Marks
+from jaxot.costs._product import product
 
-storable(Rounding)
+_Kind = TypeVar("_Kind", bound="Cost")
+
+
+class Geometry(NamedTuple):
+    """A cost as `|x - y| ** p` between known points, in float64 on the host."""
+
+    x: np.ndarray  # (n, d)
+    y: np.ndarray
+    p: float
+    period: np.ndarray  # for each axis; inf if it does not wrap
+    position_error: float  # no point is farther than this from the caller's own
+    equal_means_equal: bool  # whether the two sides are equal here only if the caller's are
+    pixel: float | None = None  # on a grid, its least spacing
 
 
 class Cost(Stored):
@@ -49,13 +71,10 @@ class Cost(Stored):
     _needed: jax.Array | None
     _distinct: jax.Array  # whether the builder knows that some row i is not the point of column i
 
-    _rounding: Rounding | None = None  # None where no builder computed the values
+    _rounding: Rounding  # how far the values may be from the exact costs of the caller's numbers
+    _marks: tuple[Marks, Marks]
 
-    # Whether the builder made no value above the background. It is no part of the pytree, so it is
-    # lost as soon as anything could have changed the values.
-    _cheap = False
-
-    _FIELDS: tuple[str, ...] = (
+    _FIELDS: ClassVar[tuple[str, ...]] = (
         "background",
         "_values",
         "_pattern",
@@ -63,7 +82,15 @@ class Cost(Stored):
         "_needed",
         "_distinct",
         "_rounding",
+        "_marks",
     )
+
+    # These two are no part of the pytree, so they are lost as soon as anything could have changed
+    # the values: whether no value is above the background, and the index of each side's table.
+    _cheap = False
+    _labels: tuple[Labels | None, Labels | None] = None, None
+
+    __array_priority__ = 1000  # so that NumPy leaves `x @ cost` to the cost
 
     def __init_subclass__(cls) -> None:
         # register_dataclass rebuilds through __init__, which here takes a matrix and checks it.
@@ -77,37 +104,138 @@ class Cost(Stored):
         )
 
     @classmethod
-    def _assemble(cls, **fields: Any) -> Self:
+    def _assemble(cls, **fields: object) -> Self:
         cost = object.__new__(cls)
         vars(cost).update(fields)
         return cost
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: object) -> Self:
         return self._assemble(**(vars(self) | fields))
+
+    # What solvers and plans ask of a cost. These answers are for a sparse one.
+
+    def _open(self, dtype: np.dtype, counted: Pair) -> OpenCost:
+        """Ready for arithmetic in `dtype`. Only the `counted` points decide centres and spans."""
+        matrix, extent, invalid = opaque(self)._matrix(dtype, counted)
+        extent = Extent(*(jnp.where(invalid, 0, x) for x in extent))
+        fault = jnp.where(self._fault != 0, self._fault, status_if(invalid, Status.INVALID_INPUT))
+        return OpenCost(matrix, extent, fault)
+
+    def _matrix(self, dtype: np.dtype, counted: Pair) -> tuple[CostMatrix, Extent, jax.Array]:
+        """And whether it is invalid."""
+        values = Values(self._values, self.background)
+        return _sparse.opened(self._pattern, values, self._rounding, dtype)
 
     def _proven(self) -> Self:
         """For jaxot's own programs, which leave out the code for dear entries if they may."""
-        pattern: Any = self._pattern
-        return self._replace(_pattern=replace(pattern, is_cheap=True)) if self._cheap else self
+        if self._cheap and isinstance(self._pattern, EntryPattern):
+            return self._replace(_pattern=replace(self._pattern, is_cheap=True))
+        return self
+
+    def _for_certificate(self) -> Self:
+        """In the form that has the least rounding, even if that is slower."""
+        return self
+
+    def _padded(self, size: int) -> Self | None:
+        """A concrete cost, with masked points added to make it `size` x `size`, if it can be."""
+        found = _sparse.padded(self._pattern, Values(self._values, self.background), size)
+        if found is None:
+            return None
+        pattern, (values, background) = found
+        marks = self._padded_marks(size)
+        return self._replace(
+            _pattern=pattern, _values=values, background=background, _needed=None, _marks=marks
+        )
+
+    def _padded_marks(self, size: int) -> tuple[Marks, Marks]:
+        (rows, cols), (n, m) = self._marks, self.shape
+        return rows.padded(n, size), cols.padded(m, size)
+
+    def _self_costs(self) -> tuple["Cost", "Cost"] | None:
+        """The costs within each side, or None if the rows and columns must be the same points."""
+        return None
+
+    def _zeros_are_exact(self, counted: jax.Array) -> Flag:
+        """Whether a 0 that is computed on the diagonal, at these points, is truly 0."""
+        return True
+
+    def _geometry(self, most_dimensions: int) -> Geometry | None:
+        """None unless the cost is a distance between known points, in so few dimensions."""
+        return None
+
+    def _has_columns_of(self, other: "Cost") -> bool:
+        """False if the two costs' columns are known to be different points."""
+        return True
+
+    def _check_dtype(self, dtype: np.dtype) -> None:
+        """Raise if the costs are known not to fit the dtype that the weights call for."""
+        top = checks.on_host(self.background) if self._pattern.is_stencil else None
+        if top is not None and 0 < top < np.finfo(dtype).tiny:
+            raise ValueError(f"This grid's costs underflow the weights' {dtype}. Lower p.")
 
     @property
-    def _precision(self) -> Any:
-        """An array with the cost's dtype. A grid has none: its numbers yield to the weights'."""
-        return None if self._pattern.is_stencil else self._values
+    def _domains(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The shapes that the two weights may have, besides flat."""
+        return self._pattern.domains
+
+    @property
+    def _own_dtype(self) -> np.dtype | None:
+        """A grid has none: its numbers yield to the weights'."""
+        return None if self._pattern.is_stencil else self._values.dtype
+
+    def _dtype_with(self, *arrays: AnyArray | None) -> np.dtype:
+        """The dtype to compute in, together with these arrays."""
+        own = None if self._own_dtype is None else np.zeros((), self._own_dtype)
+        return checks.working_dtype(*(x for x in (*arrays, own) if x is not None))
+
+    @property
+    def _usable(self) -> Pair:
+        """The points that are neither masked nor blank."""
+        (rows, cols), (n, m) = self._marks, self.shape
+        return ~(rows.is_masked(n) | rows.is_blank(n)), ~(cols.is_masked(m) | cols.is_blank(m))
 
     @property
     def _is_batch(self) -> bool:
         return bool(jnp.ndim(self.background))
 
     def _read(self, function: Callable[[Self], jax.Array]) -> jax.Array:
-        sharded = sharding_of(self._pattern) is not None
-        return with_automatic_sharding(function, self) if sharded else function(self)
+        is_sharded = self._pattern.sharding is not None
+        return with_automatic_sharding(function, self) if is_sharded else function(self)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _without_blanks(self, matrix: jax.Array) -> jax.Array:
+        (rows, cols), (n, m) = self._marks, self.shape
+        if rows.blank is None and cols.blank is None:
+            return matrix
+        return jnp.where(rows.is_blank(n)[:, None] | cols.is_blank(m)[None], jnp.nan, matrix)
+
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Costs are immutable. Use cost.with_values(values, background).")
 
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+    def __array__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError("A cost is not an array. Form the n x m matrix with cost.todense().")
+
+    def __matmul__(self, x: ArrayLike) -> jax.Array:
+        """`C @ x` for `x` of shape `(m,)` or `(m, d)`, without forming `C`. It is differentiable.
+
+        A forbidden pair counts as inf, and as 0 where `x` is 0.
+
+        Examples:
+            >>> import jaxot, numpy as np
+            >>> print(jaxot.costs.grid(3, radius=2) @ np.ones(3))
+            [5. 2. 5.]
+        """
+        check_cost("cost", self)
+        x, m = checks.real_array("x", x), self.shape[1]
+        if x.ndim not in (1, 2) or len(x) != m:
+            raise ValueError(f"x has shape {x.shape}, but cost @ x needs ({m},) or ({m}, d).")
+        return _times(None, self._proven(), x)
+
+    def __rmatmul__(self, x: ArrayLike) -> jax.Array:
+        """`x @ C` for `x` of shape `(n,)` or `(d, n)`."""
+        x, n = checks.real_array("x", x), self.shape[0]
+        if x.ndim not in (1, 2) or x.shape[-1] != n:
+            raise ValueError(f"x has shape {x.shape}, but x @ cost needs ({n},) or (d, {n}).")
+        return (self.T @ x.T).T
 
     def __repr__(self) -> str:
         kind = type(self).__name__
@@ -146,7 +274,9 @@ class Cost(Stored):
     @property
     def T(self) -> Self:
         """The transposed cost, with its entries in the same order."""
-        return self._replace(_pattern=self._pattern.T)
+        return self._replace(
+            _pattern=self._pattern.T, _marks=self._marks[::-1], _labels=self._labels[::-1]
+        )
 
     def todense(self, *, max_entries: int = MAX_ENTRIES) -> jax.Array:
         """The n x m matrix. It is NaN if a traced construction failed."""
@@ -155,10 +285,10 @@ class Cost(Stored):
         )
         dense = jnp.full(self.shape, self.background)
         dense = dense.at[self.rows, self.cols].set(self.values.astype(dense.dtype), mode="drop")
-        return jnp.where(self._fault == 0, dense, jnp.nan)
+        return jnp.where(self._fault == 0, self._without_blanks(dense), jnp.nan)
 
     def mean(self) -> jax.Array:
-        """The mean over all pairs, a good scale for `reg`. It is inf if any pair is."""
+        """The mean over all pairs of unmasked points, a good scale for `reg`. It may be inf."""
         return _mean(None, self)
 
     def with_values(self, values: ArrayLike, background: ArrayLike | None = None) -> "SparseCost":
@@ -168,7 +298,7 @@ class Cost(Stored):
         """
         pattern = self._pattern
         if not isinstance(pattern, EntryPattern):
-            listed, sharding = pattern.listed(), sharding_of(pattern)
+            listed, sharding = pattern.listed(), pattern.sharding
             pattern = listed if sharding is None else shard_pattern(listed, sharding)
         assert isinstance(pattern, EntryPattern)
         values, background = check_values(
@@ -176,7 +306,7 @@ class Cost(Stored):
         )
         held = checks.to_device(spread_values(values, pattern))
         fields = {"background": background, "_values": held, "_pattern": pattern, "_cheap": False}
-        return SparseCost._assemble(**(vars(self) | fields | {"_rounding": None}))
+        return SparseCost._assemble(**(vars(self) | fields | {"_rounding": as_given(held.dtype)}))
 
     def shard(self, mesh: Mesh, axis_name: str) -> Self:
         """This cost with its entries spread over one axis of `mesh`.
@@ -188,7 +318,7 @@ class Cost(Stored):
         pattern = shard_pattern(self._pattern, entry_sharding(mesh, axis_name))
         if not isinstance(pattern, EntryPattern):
             return self._replace(_pattern=pattern)
-        values = self._values if checks.is_traced(self._values) else np.asarray(self._values)
+        values = self._values if checks.is_traced(self._values) else checks.to_numpy(self._values)
         return self._replace(_pattern=pattern, _values=spread_values(values, pattern))
 
 
@@ -213,7 +343,7 @@ class SparseCost(Cost):
          [5. 1. 5.]]
     """
 
-    def __init__(self, matrix: Any, *, background: ArrayLike) -> None:
+    def __init__(self, matrix: object, *, background: ArrayLike) -> None:
         if not formats.is_sparse(matrix):
             raise TypeError(
                 f"matrix must be a BCOO, BCSR or scipy.sparse matrix, but is a "
@@ -271,40 +401,63 @@ def _from_sparse(matrix: object, background: ArrayLike) -> SparseCost:
 
 @plan_jit
 def _mean(_: None, cost: Cost) -> jax.Array:
-    pattern, values, total = cost._pattern, cost._values, float(math.prod(cost.shape))
-    counts = pattern.counts(values.dtype)
-    rest = jnp.where(pattern.covers_all(), 0, (total - counts.sum()) / total)
-    stored = (jnp.where(counts > 0, values, 0) * (counts / total)).sum()
-    return void(stored + rest * jnp.where(rest > 0, cost.background, 0), cost._fault != 0)
+    # Marked points have no stored entries.
+    pairs = math.prod(x.sum().astype(cost.background.dtype) for x in cost._usable)
+    found = _sparse.mean(cost._pattern, Values(cost._values, cost.background), pairs)
+    return void(found, cost._fault != 0)
+
+
+@plan_jit
+def _times(_: None, cost: Cost, x: AnyArray) -> jax.Array:
+    (n, m), (rows, cols), dtype = cost.shape, cost._marks, cost._dtype_with(x)
+    opened, columns = cost._open(dtype, cost._usable), jnp.asarray(x).astype(dtype).reshape(m, -1)
+    uses_blank = (
+        rows.is_blank(n)[:, None] | (cols.is_blank(m)[:, None] & (columns != 0)).any(0)[None]
+    )
+    return void(product(opened, columns), (opened.fault != 0) | uses_blank).reshape(n, *x.shape[1:])
 
 
 def assemble(
-    pattern: Pattern, values: AnyArray, background: AnyArray, fault: Any = 0, needed: Any = None
-) -> Any:
+    kind: type[_Kind],
+    pattern: Pattern,
+    values: AnyArray,
+    background: AnyArray,
+    fault: jax.Array | int = 0,
+    needed: jax.Array | None = None,
+) -> _Kind:
     """A cost from parts that are already checked."""
-    fault = fault if isinstance(fault, jax.Array) else np.int32(fault)
-    held = {"background": background, "_values": values, "_fault": fault, "_needed": needed}
-    kind = GridCost if pattern.is_stencil else SparseCost
-    return kind._assemble(_pattern=pattern, **checks.to_device(held | {"_distinct": np.False_}))
+    held = {
+        "background": background,
+        "_values": values,
+        "_fault": fault if isinstance(fault, jax.Array) else np.int32(fault),
+        "_needed": needed,
+        "_distinct": np.False_,
+        "_rounding": as_given(values.dtype),
+    }
+    return kind._assemble(_pattern=pattern, _marks=UNMARKED, **checks.to_device(held))
 
 
-def from_entries(name: str, entries: formats.Entries, level: Any, data: str = "") -> SparseCost:
+def from_entries(name: str, entries: formats.Entries, level: object, data: str = "") -> SparseCost:
     """`name` and `data` are what errors call the indices and the values."""
     shape = check_shape(entries.shape)
     values, background = check_values(data or name, entries.values, level, len(entries.rows))
     if checks.is_traced(entries.rows, entries.cols) and len(values):
         indices = checks.to_device((entries.rows, entries.cols, entries.padding))
         pattern, fault = with_automatic_sharding(lambda *x: screen_traced(*x, shape), *indices)
-        return assemble(pattern, values, background, fault)
+        return assemble(SparseCost, pattern, values, background, fault)
     if not len(values):
         entries = entries._replace(rows=np.zeros(0, int), cols=np.zeros(0, int))
     formats.check_range(name, entries._replace(shape=shape))
+    check_unique(name, np.asarray(entries.rows), np.asarray(entries.cols), shape[1])
+    return assemble(
+        SparseCost, _build_pattern(entries.rows, entries.cols, shape), values, background
+    )
     rows, cols = checks.to_numpy(entries.rows), checks.to_numpy(entries.cols)
     check_unique(name, rows, cols, shape[1])
     return assemble(_build_pattern(rows, cols, shape), values, background)
 
 
-def check_cost(name: str, cost: Any) -> None:
+def check_cost(name: str, cost: object) -> None:
     if not isinstance(cost, Cost):
         sparse = formats.is_sparse(cost)
         remedy = "SparseCost(matrix, background=...)" if sparse else "costs.dense(C)"

@@ -1,7 +1,5 @@
 """Checks on the entries that a cost is built from, and the bound on their rounding."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,22 +8,12 @@ from jax import lax
 from jaxot._base import checks
 from jaxot._base.checks import AnyArray
 from jaxot._base.status import Status, status_if
+from jaxot._kernel.sparse_matrix import Rounding
 from jaxot._layouts.pattern import EntryPattern
 
 _FORBIDDING = 1e30  # a cost from here up forbids its pair, as `SparseCost` documents
 _SPARE = 1.01  # covers the second-order terms of a bound, and the rounding of the bound itself
 POWER_ROUNDINGS = 8  # a power is within 4 ulp in NumPy's vectorised loops, and in CUDA
-
-
-class Rounding(NamedTuple):
-    """`|true - stored| <= relative * |stored| + absolute` for every pair, background included.
-
-    The true cost is what exact arithmetic makes of the numbers that the caller passed.
-    """
-
-    relative: jax.Array
-    absolute: jax.Array
-    least: jax.Array  # no true cost is lower: 0 for a distance, and -inf where nothing is known
 
 
 def unit_roundoff(dtype: np.dtype) -> float:
@@ -55,6 +43,12 @@ def rounding_in(
 
     absolute = _SPARE * (absolute + float(np.finfo(dtype).tiny))
     return Rounding(held(relative), held(absolute), held(least))
+
+
+def as_given(dtype: np.dtype) -> Rounding:
+    """For values that the caller passed. `enclosure` allows for narrowing them."""
+    bounds = np.array([0, 0, -np.inf], checks.working_dtype(np.zeros((), dtype)))
+    return Rounding(*map(checks.to_device, bounds))
 
 
 def host_power_rounding(roundings: float, p: float, dtype: np.dtype) -> Rounding:

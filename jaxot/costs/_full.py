@@ -2,26 +2,33 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import NoReturn, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
-from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.arrays import Flag, Pair
+from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.labels import labels_of
+from jaxot._base.placement import on_inputs_device
 from jaxot._base.programs import plan_jit
 from jaxot._base.tangents import substitute, void
-from jaxot._layouts.blocks import HEADROOM, AllPairs, Formula
+from jaxot._kernel.energy import FORBIDDEN_COST, Extent
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._kernel.rule import Formula, Points, Rule
+from jaxot._layouts.blocks import AllPairs
 from jaxot._layouts.sharded import entry_sharding
 from jaxot.costs import _formats as formats
-from jaxot.costs._cost import Cost
+from jaxot.costs._cost import Cost, Geometry
 from jaxot.costs._entry_checks import check_costs
-from jaxot.costs._rules import Distance, Expanded, Matrix
+from jaxot.costs._marks import UNMARKED
+from jaxot.costs._source import FromMatrix, FromRule, Made, Source, Usable
 
 _SPARSE_ONLY = ("background", "nse", "rows", "cols", "values")
+_SAME_POINTS = 1e-2  # of their spread. Two builders may have rounded one cloud differently.
 
 
 class FullCost(Cost):
@@ -37,14 +44,17 @@ class FullCost(Cost):
         [0. 9.] 3.5
     """
 
-    _values: Any  # a Formula
-    _pattern: Any  # AllPairs
+    # It is never transposed: `_pairs` says if the cost is. Both ways then round alike.
+    _source: Source
+    _pairs: AllPairs
+    _hides_difference: jax.Array  # whether rounding has made two sides equal that were not
+
     _needed = None
-    _distinct: Any = np.False_
+    _distinct = np.False_  # type: ignore[assignment]
 
-    _FIELDS = ("_values", "_pattern", "_fault")
+    _FIELDS = ("_source", "_pairs", "_fault", "_marks", "_hides_difference")
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         hint = " A full cost lists no entries: use todense(), or build the cost with a radius."
         raise AttributeError(f"FullCost has no {name}.{hint if name in _SPARSE_ONLY else ''}")
 
@@ -52,86 +62,141 @@ class FullCost(Cost):
         return f"FullCost(shape={self.shape})"
 
     @property
-    def _precision(self) -> Any:
-        dtype = getattr(self._values.rule, "dtype", self._values.x.dtype)
-        return None if self._pattern.grid else np.zeros((), dtype)
+    def shape(self) -> tuple[int, int]:
+        """`(n, m)`."""
+        return self._pairs.shape
 
     @property
-    def _is_batch(self) -> bool:
-        return bool(jnp.ndim(self._fault))
-
-    def _formula(self, dtype: np.dtype | None = None) -> tuple[Formula, jax.Array]:
-        """Ready to evaluate, and whether it is invalid. Then its points have been made harmless."""
-        x, y, rule = self._values.x, self._values.y, self._values.rule
-        invalid = self._fault != 0
-        if self._pattern.grid:
-            x, y, rule = jax.lax.stop_gradient((x, y, rule))
-        elif y is not None:
-            for points in filter(checks.is_float, (x, y)):
-                invalid |= jnp.where(jnp.isfinite(points), np.float32(0), 1).sum() > 0
-            x, y = (substitute(z, invalid, 0) if checks.is_float(z) else z for z in (x, y))
-        own = rule.spacing if self._pattern.grid else self._precision
-        return rule.prepared(x, y, dtype or own.dtype), invalid
-
-    def _self_costs(self) -> tuple["FullCost", "FullCost"] | None:
-        """The costs within each cloud, or None if the rows and columns must be the same points."""
-        formula, pattern = self._values, self._pattern
-        if formula.y is None or pattern.grid:
-            return None
-        if (formula.x.shape[1:], formula.x.dtype) != (formula.y.shape[1:], formula.y.dtype):
-            raise ValueError(
-                "The points of x and y differ in shape or dtype, so function gives no cost within "
-                "each cloud. Pass self_costs=(cost_aa, cost_bb)."
-            )
-
-        def within(points: Any) -> FullCost:
-            own = AllPairs(
-                (len(points),) * 2, None, formula.rule.is_bounded, False, pattern.sharding
-            )
-            return self._replace(_values=replace(formula, x=points, y=points), _pattern=own)
-
-        rows, cols = (formula.y, formula.x) if pattern.transposed else (formula.x, formula.y)
-        return within(rows), within(cols)
+    def T(self) -> Self:
+        """The transposed cost."""
+        marks, labels = self._marks[::-1], self._labels[::-1]
+        return self._replace(_pairs=self._pairs.T, _marks=marks, _labels=labels)
 
     def todense(self, *, max_entries: int = MAX_ENTRIES) -> jax.Array:
         """The n x m matrix. It is NaN if a traced input is invalid."""
         size = math.prod(self.shape)
         checks.within_budget("todense() would form", size, max_entries, "Use fewer points")
-        return _matrix(None, self)
+        return _dense(None, self)
 
+    @on_inputs_device
     def mean(self) -> jax.Array:
-        """The mean over all pairs, a good scale for `reg`."""
-        formula, rule = self._values, self._values.rule
-        plain = isinstance(rule, Distance) and rule.p == 2 and rule.period is None
-        if not plain or self._pattern.grid:
-            return _mean(None, self)
-        hosts = [checks.on_host(z) for z in (formula.x, formula.y)]
-        if any(z is None for z in hosts):
-            return _mean_square(None, self)
-        # In NumPy, a loop over clouds of new sizes compiles nothing.
-        mean = _spread(*(np.asarray(z, np.float64) for z in hosts))
-        return checks.to_device(np.asarray(mean, formula.x.dtype))
+        """The mean over all pairs of unmasked points, a good scale for `reg`."""
+        cost = self._as_built
+        known = cost._source.known_mean(cost._usable_or_all)
+        return _mean(None, cost) if known is None else known
 
-    def with_values(self, values: ArrayLike, background: ArrayLike | None = None) -> Any:
+    def with_values(self, values: ArrayLike, background: ArrayLike | None = None) -> NoReturn:
         """Not for a full cost: build it again, which takes no search."""
         raise TypeError("A full cost lists no values. Build it again, or use costs.dense(C).")
 
     def shard(self, mesh: Mesh, axis_name: str) -> Self:
         """This cost with the work on its rows spread over one axis of `mesh`."""
-        if self._pattern.sharding is not None:
+        if self._pairs.sharding is not None:
             raise ValueError("cost is already sharded. Shard the original cost instead.")
-        sharding = entry_sharding(mesh, axis_name)
-        return self._replace(_pattern=replace(self._pattern, sharding=sharding))
+        return self._replace(_pairs=replace(self._pairs, sharding=entry_sharding(mesh, axis_name)))
+
+    @property
+    def _as_built(self) -> Self:
+        return self.T if self._pairs.transposed else self
+
+    @property
+    def _usable_or_all(self) -> Usable:
+        return self._marks[0].is_usable, self._marks[1].is_usable
+
+    def _made(self, dtype: np.dtype, counted: Pair) -> Made:
+        if self._pairs.transposed:
+            matrix, invalid = self.T._made(dtype, counted[::-1])
+            return Made(matrix.T, invalid)
+        matrix, invalid = self._source.matrix(self._pairs, dtype, self._usable_or_all, counted)
+        return Made(matrix, invalid | (self._fault != 0))
+
+    def _matrix(self, dtype: np.dtype, counted: Pair) -> tuple[CostMatrix, Extent, jax.Array]:
+        matrix, invalid = self._made(dtype, counted)
+        extent = matrix.extent(counted)
+        fits = extent.lowest > -np.inf if matrix.may_forbid else extent.top < FORBIDDEN_COST
+        return matrix, extent, invalid | ~fits
+
+    def _for_certificate(self) -> Self:
+        return self._replace(_source=self._source.for_certificate())
+
+    def _padded(self, size: int) -> Self | None:
+        source = self._source.padded(size) if self._pairs.sharding is None else None
+        if source is None:
+            return None
+        pairs = replace(self._pairs, shape=(size, size))
+        return self._replace(_source=source, _pairs=pairs, _marks=self._padded_marks(size))
+
+    def _self_costs(self) -> tuple[Cost, Cost] | None:
+        sources = self._source.within()
+        if sources is None:
+            return None
+        rows, cols = sources[::-1] if self._pairs.transposed else sources
+
+        def within(source: Source, side: int) -> Cost:
+            n, marks = self.shape[side], self._marks[side]
+            pairs = AllPairs((n, n), symmetric=source.is_distance, sharding=self._pairs.sharding)
+            return self._replace(_source=source, _pairs=pairs, _marks=(marks, marks))
+
+        return within(rows, 0), within(cols, 1)
+
+    def _zeros_are_exact(self, counted: jax.Array) -> Flag:
+        return ~self._hides_difference & self._source.zeros_are_exact(counted)
+
+    def _geometry(self, most_dimensions: int) -> Geometry | None:
+        fault, hides = checks.known(self._fault), checks.known(self._hides_difference)
+        if self._pairs.sharding is not None or fault is None or hides is None or fault != 0:
+            return None
+        found = self._source.geometry(self._as_built._usable_or_all, most_dimensions)
+        if found is None:
+            return None
+        found = found._replace(equal_means_equal=not hides)
+        return found._replace(x=found.y, y=found.x) if self._pairs.transposed else found
+
+    def _has_columns_of(self, other: Cost) -> bool:
+        if not isinstance(other, FullCost) or type(other._source) is not type(self._source):
+            return True
+        ours, theirs = (x._source.sides_on_host()[not x._pairs.transposed] for x in (self, other))
+        if ours is None or theirs is None:
+            return True
+        if ours.shape != theirs.shape:
+            return False
+        # A builder may have moved the origin. Masked points may be NaN.
+        ours, theirs = (np.nan_to_num(x.astype(float) - x[:1]) for x in (ours, theirs))
+        return bool(np.abs(ours - theirs).max() <= _SAME_POINTS * np.abs(ours).max())
+
+    def _check_dtype(self, dtype: np.dtype) -> None:
+        pass
+
+    @property
+    def _domains(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self._pairs.domains
+
+    @property
+    def _own_dtype(self) -> np.dtype | None:
+        return self._source.dtype
+
+    @property
+    def _is_batch(self) -> bool:
+        return bool(np.ndim(self._fault))
 
 
-def full_cost(formula: Formula, shape: tuple[int, int], fault: Any = 0, **pattern: Any) -> FullCost:
+def full_cost(
+    source: Source, pairs: AllPairs, hides_difference: AnyArray | bool = False
+) -> FullCost:
     # JAX may alias a NumPy buffer, which its owner is free to overwrite.
-    formula = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, formula)
-    fault = fault if isinstance(fault, jax.Array) else np.int32(fault)
-    held = checks.to_device({"_values": formula, "_fault": fault})
-    return FullCost._assemble(**held, _pattern=AllPairs(shape, **pattern))
+    source = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, source)
+    hides = np.bool_(hides_difference) if isinstance(hides_difference, bool) else hides_difference
+    held = checks.to_device({"_source": source, "_fault": np.int32(0), "_hides_difference": hides})
+    return FullCost._assemble(**held, _pairs=pairs, _marks=UNMARKED)
 
 
+def from_rule(rule: Rule[Points], x: Points, y: Points, dtype: np.dtype) -> FullCost:
+    """The cost `rule(x, y)`, which computes in `dtype` unless the weights are wider."""
+    n, m = (len(jax.tree.leaves(points)[0]) for points in (x, y))
+    return full_cost(FromRule(Formula(x, y, rule), dtype), AllPairs((n, m)))
+
+
+@on_inputs_device
 def dense(C: ArrayLike) -> FullCost:
     """Any matrix, differentiable in its entries. `inf`, or 1e30 and more, forbids a pair.
 
@@ -145,47 +210,21 @@ def dense(C: ArrayLike) -> FullCost:
     matrix = formats.check_matrix("C", checks.real_array("C", C))
     check_costs("C", matrix)
     matrix = checks.cast(matrix, checks.working_dtype(matrix))
-    return full_cost(Formula(matrix, None, Matrix()), (matrix.shape[0], matrix.shape[1]))
-
-
-def _by_rows(cost: FullCost, reduce: Any) -> jax.Array:
-    (formula, invalid), pattern = cost._formula(), cost._pattern
-    formula = pattern.oriented(formula)
-
-    def block(rows: Any) -> jax.Array:
-        costs = formula.rule(rows, formula.y)
-        if isinstance(formula.rule, Expanded):  # whose rounding may dip below 0
-            costs = substitute(costs, costs < 0, 0)
-        return reduce(costs)
-
-    numbers = cost.shape[1] * max(formula.rule.width, HEADROOM)
-    return void(pattern.map_rows(block, formula.x, numbers), invalid)
+    cost = full_cost(FromMatrix(matrix), AllPairs((matrix.shape[0], matrix.shape[1])))
+    return cost._replace(_labels=(labels_of(C, "index"), labels_of(C, "columns")))
 
 
 @plan_jit
-def _matrix(_: None, cost: FullCost) -> jax.Array:
-    return _by_rows(cost, lambda costs: costs)
+def _dense(_: None, cost: FullCost) -> jax.Array:
+    matrix, invalid = cost._made(cost._dtype_with(), cost._usable)
+    costs = matrix.dense()
+    if cost._source.is_distance:  # whose rounding may dip below 0
+        costs = substitute(costs, costs < 0, 0)
+    return void(cost._without_blanks(costs), invalid)
 
 
 @plan_jit
 def _mean(_: None, cost: FullCost) -> jax.Array:
-    if not cost._pattern.grid:
-        return _by_rows(cost, lambda costs: (costs / cost.shape[1]).sum(1)).mean()
-    # The first point has every offset to the others, and each offset is worth its count of pairs.
-    formula, offsets = cost._formula()[0], cost._values.x
-    sides = np.array([cost._pattern.grid], offsets.dtype)
-    shares = (jnp.where(offsets > 0, 2 * (sides - offsets), sides) / sides**2).prod(1)
-    first = formula.rule(jax.tree.map(lambda x: x[:1], formula.x), formula.y)[0]
-    return (first * shares.astype(first.dtype)).sum()
-
-
-def _spread(x: Any, y: Any) -> Any:
-    """The mean of `|x - y| ** 2`, with no pass over the pairs."""
-    x, y = x - y[:1], y - y[:1]
-    return (x.var(0) + y.var(0) + (x.mean(0) - y.mean(0)) ** 2).sum()
-
-
-@plan_jit
-def _mean_square(_: None, cost: FullCost) -> jax.Array:
-    x, y, invalid = cost._values.x, cost._values.y, cost._formula()[1]
-    return void(_spread(substitute(x, invalid, 0), substitute(y, invalid, 0)), invalid)
+    rows, cols = cost._usable
+    mean, invalid = cost._source.mean(cost._pairs, cost._usable_or_all, (rows, cols))
+    return void(mean, invalid | (cost._fault != 0) | ~(rows.any() & cols.any()))

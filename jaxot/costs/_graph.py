@@ -10,9 +10,10 @@ from scipy.sparse import csgraph
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.placement import on_inputs_device
+from jaxot._kernel.sparse_matrix import Rounding
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
-from jaxot.costs._entry_checks import Rounding, check_powers, host_power_rounding
+from jaxot.costs._entry_checks import check_powers, host_power_rounding
 from jaxot.costs._sizing import check_size
 
 _TABLE_CELLS = 2**19  # in one table of sources by nodes, which then stays in the cache

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar, overload
+from typing import NamedTuple, TypeVar, overload
 
 import jax
 import numpy as np
@@ -10,12 +10,11 @@ import numpy as np
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.placement import on_inputs_device
-from jaxot._layouts.blocks import Formula
 from jaxot._layouts.pattern import GridPattern
 from jaxot.costs._cost import GridCost, assemble
-from jaxot.costs._entry_checks import check_full_powers, check_powers, host_power_rounding
-from jaxot.costs._full import FullCost, full_cost
-from jaxot.costs._rules import Distance
+from jaxot.costs._entry_checks import check_powers, host_power_rounding
+from jaxot.costs._from_grid import untruncated
+from jaxot.costs._full import FullCost
 from jaxot.costs._sizing import expand_counts
 
 _Option = TypeVar("_Option")
@@ -80,11 +79,11 @@ def grid(
     sizes = tuple(checks.count("each side of shape", n, least=1) for n in _as_list(shape))
     if not sizes:
         raise ValueError("shape is empty. Give the grid at least one axis.")
-    p, dtype = checks.length("p", p), checks.default_float()
+    p = checks.length("p", p)
     steps = _for_each_axis("spacing", spacing, checks.length, len(sizes))
     wraps = _for_each_axis("periodic", periodic, checks.flag, len(sizes))
     if radius is None:
-        return _untruncated(sizes, steps, wraps, p, dtype)
+        return untruncated(sizes, steps, wraps, p)
     return _truncated(sizes, steps, wraps, checks.length("radius", radius), p, max_entries)
 
 
@@ -103,7 +102,7 @@ def _truncated(
     with np.errstate(over="ignore"):  # only a background that no pair has
         background = np.asarray(np.float64(radius) ** p, dtype)
     values = np.minimum(stencil.squares ** (p / 2), background).astype(dtype)
-    cost: GridCost = assemble(pattern, values, background)
+    cost = assemble(GridCost, pattern, values, background)
     # A squared length is rounded three times in a term and once for each axis, and its comparison
     # with the radius five times more. A length has half the relative error of its square.
     return cost._replace(_rounding=host_power_rounding((len(sizes) + 8) / 2, p, dtype))
@@ -116,16 +115,6 @@ def _for_each_axis(
     if len(found) not in (1, axes):
         raise ValueError(f"{name} must be one value or {axes}, but has {len(found)}.")
     return found * (axes // len(found))
-
-
-def _untruncated(sizes: Any, steps: Any, wraps: Any, p: float, dtype: np.dtype) -> FullCost:
-    n, sides = math.prod(sizes), np.array(sizes)
-    checks.within_budget("A vector on this grid has", n, math.inf, "Use a coarser grid")
-    check_full_powers(p, math.hypot(*np.where(wraps, sides // 2, sides - 1) * steps), dtype)
-    period = np.where(wraps, sides, np.inf).astype(dtype) if any(wraps) else None
-    places = checks.to_device(np.indices(sizes, dtype).reshape(len(sizes), n).T)
-    formula = Formula(places, places, Distance(period, np.array(steps, dtype), p))
-    return full_cost(formula, (n, n), grid=sizes, symmetric=True, wraps=wraps)
 
 
 def _as_list(x: object) -> list[object]:

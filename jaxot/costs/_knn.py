@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
+from jaxot._base.labels import labels_of
 from jaxot._base.placement import on_inputs_device
 from jaxot._layouts.pattern import EntryPattern
 from jaxot.costs._clouds import Clouds, read
@@ -52,7 +53,7 @@ def knn(
     cost = build(given, _NearestSearch(k, per_col), p, background=level)
     if cost.nse < n * m:
         _warn_of_low_background(checks.on_host(cost._values), checks.on_host(level))
-    return cost
+    return cost._replace(_labels=(labels_of(x, "index"), labels_of(y, "index")))
 
 
 def _warn_of_low_background(values: np.ndarray | None, background: np.ndarray | None) -> None:

@@ -1,7 +1,6 @@
 """The distance between two point clouds."""
 
-import math
-from typing import Any, overload
+from typing import overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.labels import labels_of
 from jaxot._base.placement import on_inputs_device
-from jaxot._base.status import Status, status_if
-from jaxot._base.tangents import substitute
-from jaxot._layouts.blocks import Formula
-from jaxot.costs._clouds import read, recentred
+from jaxot.costs._clouds import read
 from jaxot.costs._cost import SparseCost
-from jaxot.costs._entry_checks import check_full_powers
-from jaxot.costs._full import FullCost, full_cost
-from jaxot.costs._rules import Distance
-from jaxot.costs._within import truncated
+from jaxot.costs._from_clouds import untruncated
+from jaxot.costs._full import FullCost
+from jaxot.costs._marks import keeping
+from jaxot.costs._within import check_room, truncated
 
 
 @overload
@@ -73,8 +70,8 @@ def points(
         max_neighbors: Room for this many y within `radius` of one x. If it is too little, concrete
             points raise, and traced ones give every solve `Status.TOO_FEW_NEIGHBORS`.
             `cost.neighbors_needed` says how much is enough.
-        mask: `(keep_x, keep_y)`, one boolean for each point. False marks padding, which has no
-            neighbours and may hold any coordinates, even NaN. Give it zero weight.
+        mask: `(keep_x, keep_y)`, one boolean for each point. False marks padding, which may
+            hold any coordinates, even NaN. It has no weight in a solve, and no part in `mean()`.
         max_entries: The most entries to accept within `radius`.
 
     Examples:
@@ -87,12 +84,15 @@ def points(
         [0. 1. 4.] 2
     """
     given, p = read(x, y, (None, None) if mask is None else mask), checks.length("p", p)
-    if radius is None and max_neighbors is not None:
-        raise ValueError("max_neighbors is room for the points within a radius. Pass both or none.")
+    check_room(radius, max_neighbors)
     periods = None if period is None else _read_period(period, given.x.shape[1])
-    if radius is None:
-        return _untruncated(given, p, periods)
-    return truncated(given, radius, p, periods, max_neighbors, max_entries)
+    cost = (
+        untruncated(given, p, periods)
+        if radius is None
+        else truncated(given, radius, p, periods, max_neighbors, max_entries)
+    )
+    marks = keeping(given.keep_x), keeping(given.keep_y)
+    return cost._replace(_marks=marks, _labels=(labels_of(x, "index"), labels_of(y, "index")))
 
 
 def _read_period(given: object, d: int) -> AnyArray:
@@ -104,19 +104,3 @@ def _read_period(given: object, d: int) -> AnyArray:
     if period.dtype == bool or (host is not None and not (host > 0).all()):
         raise ValueError(f"period must be a positive length, or inf for no wrapping, not {given}.")
     return jnp.broadcast_to(period, (d,)) if host is None else np.broadcast_to(host, (d,))
-
-
-def _untruncated(given: Any, p: float, period: Any) -> FullCost:
-    dtype, fault = checks.working_dtype(*given[:2]), 0
-    x, y = recentred(given, dtype, checks.on_host(period))
-    if period is not None:
-        period = checks.cast(period, dtype)
-        if checks.is_traced(period):
-            fault = status_if(~(period > 0).all(), Status.INVALID_INPUT)  # type: ignore[assignment]
-            period = substitute(period, fault != 0, 1)
-    if all(isinstance(z, np.ndarray) for z in (x, y)) and not checks.is_traced(period):
-        with np.errstate(over="ignore"):
-            reach = np.maximum(x.max(0) - y.min(0), y.max(0) - x.min(0))
-        reach = reach if period is None else np.minimum(reach, np.asarray(period) / 2)
-        check_full_powers(p, math.hypot(*reach), dtype)
-    return full_cost(Formula(x, y, Distance(period, None, p)), (len(x), len(y)), fault)

@@ -17,6 +17,7 @@ from jaxot._base.powers import power_of_two
 from jaxot._base.programs import with_automatic_sharding
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import dependence
+from jaxot._kernel.sparse_matrix import Rounding
 from jaxot._layouts.pattern import EntryPattern
 from jaxot.costs._clouds import (
     Array,
@@ -29,7 +30,7 @@ from jaxot.costs._clouds import (
     split_digits,
 )
 from jaxot.costs._cost import SparseCost, assemble
-from jaxot.costs._entry_checks import Rounding, check_powers, powers_fit, rounding_in
+from jaxot.costs._entry_checks import check_powers, powers_fit, rounding_in
 from jaxot.costs._periodic import less_whole_turns, wrapping_error
 
 # Typical coordinates are scaled to between these powers of two. In float32 that leaves room to
@@ -163,7 +164,9 @@ def _scaled(xp: ModuleType, inputs: _Inputs[Array]) -> Clouds[Array]:
         valid &= (period > 0).all()
     excess = order - xp.clip(order, _LOWEST_ORDER, _HIGHEST_ORDER)
     exponent = xp.where(valid, xp.round(excess), 0).astype(np.int32)
-    unit = np.ldexp(1.0, exponent) if xp is np else power_of_two(exponent, sizes.dtype)
+    unit: Array = xp.asarray(
+        np.ldexp(1.0, exponent) if xp is np else power_of_two(exponent, sizes.dtype)
+    )
     keep_x, keep_y = keep_x & valid, keep_y & valid
     return Clouds(
         x=tuple(xp.where(keep_x[:, None], part, 0) / unit for part in x),
@@ -188,7 +191,7 @@ def _price(
 ) -> SparseCost:
     """`|x - y| ** p` on the pairs that were found. `mixed` clouds came in different dtypes."""
     pairs = found.pattern.row_list, found.pattern.col_list
-    rows, cols = jax.device_get(pairs) if xp is np else pairs
+    rows, cols = map(xp.asarray, jax.device_get(pairs) if xp is np else pairs)
     stored = rows < clouds.shape[0]
     squares = xp.where(stored, pair_squares(clouds.x, clouds.y, rows, cols, clouds.period), 0)
     widest = xp.sqrt(_without_gradient(squares).max(initial=0))
@@ -216,7 +219,7 @@ def _price(
 
     rounding = _rounding(xp, clouds, longest_stored, longest, background, p, dtype)
     distinct = _are_distinct(clouds, _SAME_POINT * widest if mixed else 0.0, dtype)
-    cost: SparseCost = assemble(found.pattern, values, background, fault, found.neighbors_needed)
+    cost = assemble(SparseCost, found.pattern, values, background, fault, found.neighbors_needed)
     return cost._replace(_distinct=checks.to_device(distinct), _rounding=rounding)
 
 

@@ -47,6 +47,11 @@ class _Rows(NamedTuple):
     keep: jax.Array
 
 
+def check_room(radius: object, max_neighbors: int | None) -> None:
+    if radius is None and max_neighbors is not None:
+        raise ValueError("max_neighbors is room for the points within a radius. Pass both or none.")
+
+
 def truncated(
     given: GivenClouds,
     radius: object,

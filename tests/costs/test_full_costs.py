@@ -135,7 +135,7 @@ def test_equal_functions_share_a_program_and_others_do_not():
         (lambda: costs.points([[np.nan, 0]], Y), "x contains NaN"),
         (lambda: costs.pairwise(jnp.dot, X, [[0, np.inf]]), "y contains NaN or inf"),
         (lambda: costs.points(X, WIDE[0]), "same dimension, not 2 and 9"),
-        (lambda: costs.cosine(X, [[1, 0], [0, 0]]), r"y\[1\] is a zero vector"),
+        (lambda: jaxot.sinkhorn(costs.cosine(X, [[1, 0], [0, 0]]), reg=1), r"y\[1\] is a zero vec"),
         (lambda: costs.pairwise(lambda x, y: x - y, X, Y), r"real scalar.*float64\[2\]"),
         (lambda: costs.pairwise(lambda x, y: None, X, Y), "real scalar"),
         (lambda: costs.pairwise(X, X, Y), "function must be callable"),

@@ -30,8 +30,8 @@ def test_1_the_sparse_part_is_indefinite_but_its_shift_factors():
 def test_1_the_papers_output_form_rebuilds_the_drivers_plan():
     p = problem("dear", symmetric=True).mapped(lambda x: x - 1)
     res = jaxot.approx_ot(p.cost(), decay(10), p.b, accuracy=0.3)
-    parts = res.plan._factors
-    factor = jaxot.treewidth.kernel_factor(p.cost(), reg=float(np.log2(np.e) / parts.bits))
+    parts, (added,) = res.plan._coupling.kernel, res.plan._coupling.added
+    factor = jaxot.treewidth.kernel_factor(p.cost(), reg=float(np.log2(np.e) / parts.scale.bits))
     back = np.argsort(factor.order)
     sparse_part = (factor.shift * np.eye(10) - (factor.lower @ factor.lower.T).toarray())[back][
         :, back
@@ -40,7 +40,7 @@ def test_1_the_papers_output_form_rebuilds_the_drivers_plan():
         np.ldexp(x, frame) for x, frame in zip((parts.left, parts.right), parts.frames, strict=True)
     )
     assert_allclose(
-        u[:, None] * (sparse_part + 1) * v + np.outer(*parts.extra[0]),
+        u[:, None] * (sparse_part + 1) * v + np.outer(added.left, added.right),
         res.plan.todense(),
         atol=1e-12,
     )

@@ -6,7 +6,7 @@ import oracles
 import pytest
 
 import jaxot
-from jaxot._kernel import full
+from jaxot._kernel import block_matrix
 
 N, M, TOL = 70, 90, 1e-3
 KINDS = ["plain", "clusters", "outliers", "duplicates", "zeros", "black", "tiny", "one", "lopsided"]
@@ -46,7 +46,7 @@ def solve(x, y, a, b, reg):
 
 
 def test_it_converges_where_plain_sinkhorn_does_and_no_slower(monkeypatch, request):
-    monkeypatch.setattr(full, "MOST_STORED", 0)
+    monkeypatch.setattr(block_matrix, "MOST_STORED", 0)
     failures, passes = [], []
     for seed in range(request.config.getoption("--problems") or 150):
         x, y, a, b, reg = hard_problem(seed)

@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxot
-from jaxot._kernel.kernel import Kernel
-from jaxot._kernel.values import Values
+from jaxot._kernel.sparse_rows import SparseRows, Values
 
 
 def masks():
@@ -26,8 +25,8 @@ def masks():
 
 @jax.jit
 def operations(cost, frames, x, g):
-    kernel = Kernel.of(cost._pattern, Values(cost.values, cost.background))
-    stored, rebuilt = (kernel.fixed(frames, jnp.abs(x), store) for store in (True, False))
+    kernel = SparseRows.of(cost._pattern, Values(cost.values, cost.background))
+    stored, rebuilt = kernel.framed(frames, jnp.abs(x)), kernel.rebuilt(frames, jnp.abs(x))
     batched = jax.vmap(lambda x: rebuilt(x).value)(jnp.stack([jnp.abs(x), x]))[1]
     fast = [stored(x).value, batched]
     return kernel.exact(frames, x).value, fast, stored(jnp.abs(x)).is_safe(), kernel.c_transform(g)
@@ -78,9 +77,9 @@ def test_padding_adds_exactly_nothing_when_the_compiler_fuses_multiply_and_add(d
 
     @jax.jit
     def product(cost, factors):
-        kernel = Kernel.of(cost._pattern, Values(cost.values, cost.background))
+        kernel = SparseRows.of(cost._pattern, Values(cost.values, cost.background))
         frames = jnp.zeros(2, np.int32), jnp.zeros(2, np.int32)
-        sparse = kernel.fixed(frames, jnp.ones(2, dtype), True)(jnp.array([1, -1], dtype))
+        sparse = kernel.framed(frames, jnp.ones(2, dtype))(jnp.array([1, -1], dtype))
         return sparse.value[1], kernel.exact(frames, jnp.array([1, -1], dtype), factors).value[1]
 
     assert product(cost, Values(dtype([1]), dtype(1.7))) == (0, 0)

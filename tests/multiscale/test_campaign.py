@@ -94,7 +94,8 @@ def faults(res, C, a, b, accuracy):
     b = b * a.sum() / b.sum()
     f, g, lower, value = (np.float64(x) for x in (res.f, res.g, res.lower_bound, res.value))
     # Forming the plan on the device would compile for each problem.
-    i, j, mass = map(np.asarray, res.plan._factors.listed)
+    pairs = res.plan._coupling.pairs
+    i, j, mass = map(np.asarray, (pairs.rows, pairs.cols, pairs.masses))
     i, j, mass = (x[i < len(a)] for x in (i, j, mass))
     top = C.max() or 1
     optimum, slack = top * ot.emd2(a, b, C / top, numItermax=10**7), 1e-12 * top  # the oracle's own

@@ -1,14 +1,19 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import ot
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from problems import slow
 
 import jaxot
 from jaxot import Status, costs
+from jaxot._derivatives.fixed_point import fixed_point
+from jaxot._iteration.options import LinearOptions
 
 LINE = np.arange(12.0)
 BUMPS = np.exp(-(((LINE - np.array([[2], [6], [9.5]])) / 1.5) ** 2)) + 0.01
@@ -86,3 +91,165 @@ def test_a_batch_of_shifted_images_meets_in_between_where_a_plain_kernel_underfl
 def test_bad_arguments(cost, histograms, weights, message):
     with pytest.raises(ValueError, match=message):
         jaxot.barycenter(cost, histograms, weights, reg=1.0)
+
+
+@pytest.mark.filterwarnings("ignore::jaxot.ConvergenceWarning")
+@pytest.mark.parametrize("reg", [0.2, 2, 10, 100, 1e4, 3e4, 1e5, 1e7])
+def test_debiased_spikes_converge_only_near_their_limit(default_config, reg):
+    spikes = np.eye(101)
+    bar = jaxot.barycenter(costs.grid(101), spikes[[20, 80]], reg=reg, max_iter=3000)
+    assert bar.converged or reg > 2
+    assert not bar.converged or np.abs(bar.histogram - spikes[50]).sum() < 0.2
+
+
+@pytest.mark.parametrize("reg", [2, 100])
+def test_debiased_gaussians_converge_at_a_reg_above_their_variance_too(default_config, reg):
+    def gaussian(mean, deviation):
+        density = np.exp(-(((np.arange(101) - mean) / deviation) ** 2) / 2)
+        return density / density.sum()
+
+    bar = jaxot.barycenter(costs.grid(101), [gaussian(30, 6), gaussian(70, 6)], reg=reg)
+    assert bar.converged and np.abs(bar.histogram - gaussian(50, 6)).sum() < 0.05
+
+
+def wave_and_slopes(x, histograms, reg, debiased, **how):
+    """A reading of the barycenter on the points `x`, and its gradient in `x` and `reg`."""
+
+    def wave(x, reg):
+        cost = costs.points(x, x, **how)
+        bar = jaxot.barycenter(cost, histograms, WEIGHTS, reg=reg, debiased=debiased, tol=1e-5)
+        return bar.histogram[:12] @ np.sin(LINE).astype(x.dtype), bar
+
+    return jax.jit(jax.grad(wave, (0, 1), has_aux=True))(x, reg)
+
+
+@functools.cache
+def by_pot(step, reg, debiased):
+    x = LINE + step * np.cos(LINE)
+    return expected(np.subtract.outer(x, x) ** 2, BUMPS, WEIGHTS, reg, debiased)
+
+
+def assert_agrees_with_pot(bar, by_point, by_reg, debiased):
+    assert bar.converged
+    assert_allclose(bar.histogram[:12], by_pot(0, 0.9, debiased), atol=1e-4)
+    slope = oracles.slope(lambda t: by_pot(t, 0.9, debiased) @ np.sin(LINE))
+    assert_allclose(np.float64(by_point[:12]) @ np.cos(LINE), slope, rtol=1e-2)
+    slope = oracles.slope(lambda t: by_pot(0, 0.9 + t, debiased) @ np.sin(LINE))
+    assert_allclose(by_reg, slope, rtol=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+@pytest.mark.slow
+def test_units_do_not_matter(default_config, unit):
+    x, reg = np.float32(unit * LINE), np.float32(0.9 * unit**2)
+    (by_point, by_reg), bar = wave_and_slopes(x, BUMPS, reg, debiased=True)
+    assert_agrees_with_pot(bar, np.float64(by_point) * unit, float(by_reg) * unit**2, True)
+
+
+@pytest.mark.parametrize("debiased", [True, False])
+@pytest.mark.parametrize("how", [{}, {"radius": 20, "max_neighbors": 15}], ids=["full", "sparse"])
+@pytest.mark.slow
+def test_masked_points_get_no_mass_and_change_nothing(debiased, how):
+    x, keep = np.append(LINE, [5.5, -999, np.nan]), np.arange(15) < 12
+    histograms = np.hstack([BUMPS, np.arange(9.0).reshape(3, 3)])
+    (by_point, by_reg), bar = wave_and_slopes(
+        x, histograms, 0.9, debiased, mask=(keep, keep), **how
+    )
+    assert not bar.histogram[12:].any() and not by_point[12:].any()
+    assert_agrees_with_pot(bar, by_point, by_reg, debiased)
+
+
+@pytest.mark.slow
+def test_a_mask_on_the_columns_alone_confines_the_barycenter():
+    keep = LINE % 3 > 0
+    cost = costs.points(LINE, LINE, mask=(None, keep))
+    bar = jaxot.barycenter(cost, BUMPS, WEIGHTS, reg=0.9, debiased=False, tol=1e-10)
+    kernel = np.exp(-oracles.grid_cost((12,), 99)[:, keep] / 0.9)
+    scalings = np.ones((3, keep.sum()))
+    for _ in range(2000):
+        received = (BUMPS / (scalings @ kernel.T)) @ kernel
+        mean = np.exp(WEIGHTS @ np.log(received))
+        scalings = mean / received
+    assert_allclose(bar.histogram[keep], mean, atol=1e-8)
+    assert not bar.histogram[~keep].any()
+    with pytest.raises(ValueError, match=r"not symmetric.*masks"):
+        jaxot.barycenter(cost, BUMPS, reg=0.9)
+    with pytest.raises(ValueError, match=r"histograms\[1\] has all its weight on masked"):
+        jaxot.barycenter(cost.T, np.eye(12)[[1, 3]], reg=0.9, debiased=False)
+
+
+@pytest.mark.slow
+def test_a_zero_vector_of_a_cosine_is_refused_unless_masked():
+    arrows = np.stack([np.cos(LINE / 4), np.sin(LINE / 4)], 1)
+    x, histograms = np.vstack([arrows, [0, 0]]), np.pad(BUMPS, [(0, 0), (0, 1)])
+
+    def solve(x, mask=None):
+        return jaxot.barycenter(costs.cosine(x, x, mask=mask), histograms, reg=0.03, tol=1e-9)
+
+    with pytest.raises(ValueError, match=r"x\[12\] is a zero vector.*or mask it"):
+        solve(x)
+    assert jax.jit(solve)(x).status == Status.INVALID_INPUT
+    limit = expected(1 - arrows @ arrows.T, BUMPS, np.ones(3) / 3, 0.03, True)
+    assert_allclose(solve(x, (x.any(1),) * 2).histogram, np.append(limit, 0), atol=1e-6)
+
+
+def wave_on_a_grid(histograms, reg, radius=None):
+    bar = jaxot.barycenter(costs.grid(12, radius=radius), histograms, WEIGHTS, reg=reg, tol=1e-9)
+    return jnp.where(bar.converged, bar.histogram, 0) @ np.sin(LINE)
+
+
+def slope_in_reg(histograms, radius=None):
+    C = oracles.grid_cost((12,), radius or 99)
+    return oracles.slope(lambda t: expected(C, histograms, WEIGHTS, 0.9 + t, True) @ np.sin(LINE))
+
+
+@pytest.mark.parametrize("radius", [None, 4])
+@pytest.mark.slow
+def test_its_gradient_inside_shard_map(radius):
+    def slope(histograms, reg):
+        return jax.grad(wave_on_a_grid, 1)(histograms[0], reg[0], radius)[None]
+
+    mesh, batch = jax.sharding.Mesh(jax.devices()[:2], "x"), np.stack([BUMPS, BUMPS[::-1]])
+    sharded = jax.shard_map(slope, mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    found = jax.jit(sharded)(batch, np.full(2, 0.9))
+    assert_allclose(found, [slope_in_reg(x, radius) for x in batch], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_invalid_elements_of_a_batch_leave_the_gradient_of_the_rest_alone():
+    batch = np.stack([BUMPS, -BUMPS, np.nan * BUMPS, 0 * BUMPS, BUMPS * [[1], [1], [2]]])
+    slope = jax.grad(lambda reg: jax.vmap(wave_on_a_grid, (0, None))(batch, reg).sum())
+    assert_allclose(jax.jit(slope)(0.9), slope_in_reg(BUMPS), rtol=1e-4)
+
+
+def test_a_fixed_point_whose_linear_solve_needs_restarts():
+    """A damped walk with a drift, `x = J @ x + source`, against a direct solve."""
+    J = 0.7 * np.eye(200, k=1) + 0.29 * np.eye(200, k=-1)
+    direction, zeros = np.cos(np.arange(200) / 30), jnp.zeros(200)
+
+    def found(source, max_iter=10_000):
+        options = LinearOptions(jnp.asarray(1e-10), jnp.int32(max_iter))
+        return fixed_point(lambda x: J @ x + source, zeros, zeros + 0.001, options)
+
+    inverse = np.linalg.inv(1.001 * np.eye(200) - J)
+    assert_allclose(jax.jvp(found, (zeros,), (direction,))[1], inverse @ direction, atol=1e-6)
+    assert_allclose(jax.vjp(found, zeros)[1](direction)[0], direction @ inverse, atol=1e-6)
+    assert jnp.isnan(jax.jvp(lambda x: found(x, 60), (zeros,), (direction,))[1]).all()
+
+
+def test_series_in_different_orders_get_a_warning():
+    first, second = (pd.Series(x, index=list("abcdefghijkl")) for x in BUMPS[:2])
+    with pytest.warns(UserWarning, match=r"histograms\[0\] and histograms\[1\].*different orders"):
+        jaxot.barycenter(costs.grid(12), [first, second[::-1], first], reg=0.9)
+
+
+@pytest.mark.slow
+def test_device_inputs_stay_on_their_device():
+    device = jax.devices()[1]
+    x, histograms, weights = jax.device_put((LINE, BUMPS, WEIGHTS), device)
+    for cost in costs.grid(12), costs.points(x, x):
+        with jax.transfer_guard("disallow"):
+            bar = jaxot.barycenter(cost, histograms, weights, reg=0.9, tol=1e-9)
+        assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(bar))
+        limit = expected(oracles.grid_cost((12,), 99), BUMPS, WEIGHTS, 0.9, True)
+        assert_allclose(bar.histogram, limit, atol=1e-6)

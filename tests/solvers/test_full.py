@@ -12,8 +12,7 @@ from problems import centred, compilations, largest_array, simplex, slow
 
 import jaxot
 from jaxot import Status, costs
-from jaxot._iteration import coarse
-from jaxot._kernel import full, kinds, separable
+from jaxot._kernel import block_matrix, separable
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(13, 2)), RNG.normal(size=(9, 2)) + 1
@@ -30,10 +29,10 @@ def squares(x, y):
 def method(request, monkeypatch):
     """Small inputs on the path of large ones. Each test compiles a function of its own."""
     if request.param == "sampled":
-        monkeypatch.setattr(full, "MOST_STORED", 0)
+        monkeypatch.setattr(block_matrix, "MOST_STORED", 0)
     if request.param == "separable":
-        monkeypatch.setattr(separable, "_FEWEST_POINTS", 0)
-        monkeypatch.setattr(coarse, "_FEWEST_POINTS", 0)
+        monkeypatch.setattr(separable, "FEWEST_POINTS", 0)
+        monkeypatch.setattr(separable, "MOST_UNPOOLED", 0)
         cost = costs.grid(SIDES, spacing=SPACING, periodic=WRAPS)
         return cost, oracles.grid_cost(SIDES, np.inf, 2, SPACING, WRAPS), *IMAGES
     x = X[: 13 - (request.param == "sampled")]
@@ -104,7 +103,7 @@ def everything(sol, plan_times, a):
 @on("stored", slow("separable"))
 def test_first_and_second_derivatives(method):
     cost, C, a, b = method
-    moves, n = not cost._pattern.grid, len(a)
+    moves, n = not cost._pairs.grid, len(a)
     da, dx = centred(np.cos(np.arange(n))) * a.min() / 2, np.sin(np.arange(2 * n)).reshape(n, 2)
 
     def ours(t):
@@ -131,7 +130,9 @@ def divergence_oracle(cost_of, x, y, a, b, reg):
 
 @pytest.mark.slow
 def test_a_batched_training_step_in_float32_and_many_dimensions(default_config, monkeypatch):
-    monkeypatch.setattr(kinds, "MOST_STORED", 1)  # so the batch takes turns, of one for each device
+    monkeypatch.setattr(
+        block_matrix, "MOST_AT_ONCE", 1
+    )  # so the batch takes turns, of one for each device
     x, y = np.float32(np.random.default_rng(1).normal(size=(2, 8, 30, 16)) + 100)
     x[1], x[2, 0, 0] = y[1], np.nan
 
@@ -254,7 +255,7 @@ def test_a_cost_that_the_dtype_cannot_resolve_is_reported(default_config):
 @pytest.mark.parametrize("kind", ["points", "grid"])
 @pytest.mark.slow
 def test_a_full_cost_on_four_devices(kind, monkeypatch):
-    monkeypatch.setattr(separable, "_FEWEST_POINTS", 0)
+    monkeypatch.setattr(separable, "FEWEST_POINTS", 0)
     mesh, a, b = jax.make_mesh((4,), ("x",)), *((A, B) if kind == "points" else IMAGES)
 
     def loss(t):

@@ -14,6 +14,7 @@ from problems import centred, compilations, problem, simplex, slow
 import jaxot
 from jaxot import Status, costs
 from jaxot._multiscale import search
+from jaxot._plans.coupling import KernelCoupling
 
 RNG = np.random.default_rng(0)
 X, Y, A, B = RNG.random((23, 2)), RNG.random((31, 2)) + 0.3, simplex(RNG, 23), simplex(RNG, 31)
@@ -115,7 +116,7 @@ def test_gradients_in_the_weights_and_the_points(wrap):
 
     (found, res), (dx, da) = wrap(jax.value_and_grad(value, (0, 1), has_aux=True))(X, 2 * A)
     P, log = ot.emd(2 * A, 2 * B, C, log=True)
-    assert res.plan._factors.has_kernel == (wrap is jax.jit)  # which path it took
+    assert isinstance(res.plan._coupling, KernelCoupling) == (wrap is jax.jit)  # which path it took
     assert_allclose(found, log["cost"], rtol=1e-5)
     assert_allclose(dx, 2 * (2 * A[:, None] * X - P @ Y), atol=2e-3)
     assert_allclose(centred(da), centred(log["u"]), atol=2e-3)

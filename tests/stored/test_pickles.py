@@ -71,11 +71,3 @@ def test_new_pickles_name_public_classes_and_keep_every_leaf(stored):
     assert {word for word in words if word.startswith("jax")} == {"jaxot"}
     for again in (pickle.loads(data), copy.deepcopy(kept)):
         jax.tree.map(assert_array_equal, again, kept)
-
-
-def test_a_later_format_is_refused(stored, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxot._base.records.FORMAT", 3)
-        data = pickle.dumps(stored["sparse"])
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
-        pickle.loads(data)

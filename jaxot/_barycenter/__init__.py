@@ -1,0 +1,1 @@
+"""Sinkhorn for several plans whose common column marginal is free: it is their barycenter."""

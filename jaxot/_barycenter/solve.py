@@ -1,0 +1,135 @@
+"""The loop of accelerated sweeps, in which reg halves its way down to the problem's own."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._barycenter.anderson import History
+from jaxot._barycenter.settling import Checkpoint, Checkpoints, is_informative
+from jaxot._barycenter.sweep import BarycenterProblem, Products, Scalings, Sweep, sweep
+from jaxot._base import progress
+from jaxot._base.arrays import select
+from jaxot._base.batching import loop
+from jaxot._base.powers import clamp
+from jaxot._base.status import Status, status_if
+from jaxot._iteration.options import Options
+
+_FIRST_SHARPNESS = 16  # the costs' span over reg, at which a cold start converges in a few sweeps
+_MOST_HALVINGS = 40  # by then, the kernel's exponents have long saturated
+# A stage before the last ends at an error of this times reg / span, but no more than the loosest.
+# The smaller reg is, the longer the next stage takes to move mass that this one left misplaced.
+_STAGE_TOL_FACTOR, _LOOSEST_STAGE_TOL = 8, 0.1
+_MOST_ERROR_GROWTH = 4  # Anderson's errors are not monotone, but past this its step is rejected
+_PATIENCE = 200  # sweeps without a new lowest error, after which a stage has stalled
+_INFEASIBLE_ERROR = 0.01  # a stall above this is too high to be rounding's
+
+
+class BarycenterSolution(NamedTuple):
+    best: Sweep
+    products: Products  # estimates for a sweep from there
+    n_iter: jax.Array
+    status: jax.Array
+
+
+class _State(NamedTuple):
+    reg: jax.Array
+    scalings: Scalings  # for the next sweep
+    products: Products
+    best: Sweep  # of the lowest error since the history was cleared
+    history: History
+    checkpoints: Checkpoints
+    is_converged: jax.Array
+    n_iter: jax.Array
+    n_since_best: jax.Array
+
+
+def solve(problem: BarycenterProblem, options: Options) -> BarycenterSolution:
+    transport = problem.transport
+    max_iter = jnp.where(transport.invalid, 0, options.max_iter)
+
+    def step(state: _State) -> _State:
+        new, products = sweep(problem, state.reg, state.scalings, state.products)
+        if options.progress:
+            progress.tick(state.n_iter, new.error, state.reg)
+        state = _judged(problem, options.tol, _accelerated(state, new, products))
+        stage_tol = jnp.minimum(
+            _STAGE_TOL_FACTOR * state.reg / transport.extent.span, _LOOSEST_STAGE_TOL
+        )
+        is_solved = new.error <= jnp.maximum(options.tol, stage_tol)
+        stage_ends = is_solved | (state.n_since_best >= _PATIENCE)
+        return _annealed_if((state.reg > transport.reg) & stage_ends, state)
+
+    def goes_on(state: _State) -> jax.Array:
+        return ~state.is_converged & (state.n_iter < max_iter) & (state.n_since_best < _PATIENCE)
+
+    end = loop(goes_on, step, _cold_start(problem))
+    is_infeasible = transport.extent.forbids & (end.best.error > _INFEASIBLE_ERROR)
+    status = status_if(is_infeasible, Status.INFEASIBLE, Status.PRECISION_LIMIT)
+    status = status_if(end.n_iter >= max_iter, Status.MAX_ITER, status)
+    status = status_if(end.is_converged, Status.CONVERGED, status)
+    best = end.best._replace(error=jnp.where(end.reg > transport.reg, np.inf, end.best.error))
+    return BarycenterSolution(best, end.products, end.n_iter, status)
+
+
+def _cold_start(problem: BarycenterProblem) -> _State:
+    reg, span = problem.transport.reg, problem.transport.extent.span
+    halvings = clamp(jnp.ceil(jnp.log2(span / (_FIRST_SHARPNESS * reg))), 0, _MOST_HALVINGS)
+    _, uniform = problem.transport.marginals.weights
+    by_plan, by_point = jnp.zeros_like(problem.histograms), jnp.zeros_like(uniform)
+    scalings = Scalings(log_v=by_plan, log_d=by_point)
+    return _State(
+        reg=jnp.ldexp(reg, halvings.astype(np.int32)),
+        scalings=scalings,
+        products=Products(log_Kv=by_plan, log_Kd=by_point, log_KTu=by_plan),
+        best=Sweep(scalings, scalings, uniform, error=jnp.asarray(np.inf, reg.dtype)),
+        history=History.empty(scalings),
+        checkpoints=Checkpoints.none(uniform),
+        is_converged=jnp.asarray(False),
+        n_iter=jnp.int32(0),
+        n_since_best=jnp.int32(0),
+    )
+
+
+def _accelerated(state: _State, new: Sweep, products: Products) -> _State:
+    """Take Anderson's step. If the last one went far wrong, go back to the best sweep instead."""
+    was_extrapolated = state.history.length > 1
+    is_rejected = was_extrapolated & ~(new.error < _MOST_ERROR_GROWTH * state.best.error)
+    is_best = (new.error < state.best.error) | (state.history.length == 0)
+    best, history = select(is_best, new, state.best), state.history.added(new)
+    return state._replace(
+        scalings=select(is_rejected, best.after, history.extrapolated(new)),
+        products=select(is_rejected, state.products, products),
+        best=best,
+        history=history.cleared_if(is_rejected),
+        n_iter=state.n_iter + 1,
+        n_since_best=jnp.where(is_best, 0, state.n_since_best + 1),
+    )
+
+
+def _judged(problem: BarycenterProblem, tol: jax.Array, state: _State) -> _State:
+    """Say whether the best sweep will do. Only those at the problem's own reg count."""
+    error = jnp.where(state.reg <= problem.transport.reg, state.best.error, np.inf)
+    if not problem.debiased:
+        return state._replace(is_converged=error <= tol)
+    current = Checkpoint(state.best.histogram, error)
+    checkpoints = state.checkpoints.updated(current)
+    is_low = (error <= tol) & is_informative(error, problem.transport.extent.span, state.reg)
+    is_converged = is_low & checkpoints.has_settled(current)
+    return state._replace(checkpoints=checkpoints, is_converged=is_converged)
+
+
+def _annealed_if(condition: jax.Array, state: _State) -> _State:
+    """Halve reg. The potentials `reg * log(v)` are kept, so every logarithm doubles."""
+    factor = jnp.where(condition, 2, 1).astype(state.reg.dtype)
+    kept = select(condition, state.best.after, state.scalings), state.products
+    scalings, products = jax.tree.map(lambda x: factor * x, kept)
+    return state._replace(
+        reg=state.reg / factor,
+        scalings=scalings,
+        products=products,
+        best=state.best._replace(error=jnp.where(condition, np.inf, state.best.error)),
+        history=state.history.cleared_if(condition),
+        n_since_best=jnp.where(condition, 0, state.n_since_best),
+    )

@@ -1,0 +1,88 @@
+"""What a driver is asked for, and what it answers with."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._base.status import Status, status_if
+from jaxot._certificate.bounds import Enclosure, Lower, Upper, lower_bound, upper_bound
+from jaxot._certificate.bracket import is_certified
+from jaxot._iteration.problem import Problem
+from jaxot._iteration.solution import Solution
+from jaxot._plans.coupling import KernelCoupling
+from jaxot._plans.terms import RankOne, RankOneOnAllowed, ScaledKernel
+
+
+class Goal(NamedTuple):
+    """A bracket may be as wide as the wider of these allows. One that was not given is 0."""
+
+    absolute: jax.Array
+    relative: jax.Array
+    callers_unit: jax.Array  # what a bound of 1 is to the caller, for the progress bar
+
+    def width(self, problem: Problem, value: jax.Array) -> jax.Array:
+        """For this upper bound, which leaves out the cost's reference."""
+        size = jnp.where(value < np.inf, jnp.abs(value + problem.extent.reference), 0)
+        return jnp.maximum(self.absolute, self.relative * size)
+
+
+class Bracket(NamedTuple):
+    """Bounds on the optimum for weights of mass 1, less the cost's reference."""
+
+    upper: Upper
+    lower: Lower
+    reg: jax.Array
+    n_iter: jax.Array
+    status: jax.Array
+
+    @property
+    def gap(self) -> jax.Array:
+        return self.upper.value - self.lower.value
+
+    def judged(self, problem: Problem, goal: Goal) -> "Bracket":
+        """With the status CONVERGED if it meets the `goal`."""
+        meets = is_certified(self.gap, self.lower.allowance, goal.width(problem, self.upper.value))
+        return self._replace(status=status_if(meets, Status.CONVERGED, self.status))
+
+
+class Certifier(NamedTuple):
+    """Turns any solution of a problem, at any reg, into two bounds."""
+
+    problem: Problem
+    enclosure: Enclosure
+    symmetric: bool
+    may_forbid: bool
+
+    @classmethod
+    def of(cls, problem: Problem, symmetric: bool) -> "Certifier":
+        """Its `problem` has the same costs, kept for the many passes to come if that pays."""
+        enclosure = Enclosure(*(bound.cached() for bound in problem.matrix.enclosure()))
+        cached = replace(problem, matrix=problem.matrix.cached())
+        return cls(cached, enclosure, symmetric, problem.matrix.may_forbid)
+
+    def bounds(self, solution: Solution, reg: jax.Array) -> tuple[Upper, Lower]:
+        problem, (floor, ceiling) = replace(self.problem, reg=reg), self.enclosure
+        lower = lower_bound(problem, floor, solution, self.symmetric)
+        upper = upper_bound(
+            problem, ceiling, solution, lower, symmetric=self.symmetric, may_forbid=self.may_forbid
+        )
+        return upper, lower
+
+    def no_upper_bound(self) -> Upper:
+        """inf, with an empty plan of the type that `bounds` gives."""
+        f, g = map(jnp.zeros_like, self.problem.marginals.weights)
+        kernel = ScaledKernel(self.problem.scale, (f.astype(np.int32), g.astype(np.int32)), f, g)
+        forbids = self.problem.extent.forbids
+        added = RankOneOnAllowed(f, g, forbids) if self.may_forbid else RankOne(f, g)
+        return Upper(jnp.asarray(np.inf, f.dtype), KernelCoupling(kernel, (added,)))
+
+    def free_lower_bound(self) -> Lower:
+        """Potentials of 0 are feasible if no cost is negative. Otherwise this bound is -inf."""
+        marginals, extent = self.problem.marginals, self.problem.extent
+        lowest = self.enclosure.lower.extent(marginals.counted).lowest
+        f, g = map(jnp.zeros_like, marginals.weights)
+        value = jnp.where(lowest >= 0, -extent.reference, -np.inf)
+        return Lower(value, f, g, jnp.zeros_like(value))

@@ -1,0 +1,39 @@
+"""The paper's Algorithms 3 and 6: one solve, with parameters that its analysis fixes."""
+
+import math
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from jaxot._base.arrays import select, uniform_on
+from jaxot._base.status import Status, status_if
+from jaxot._certificate.goal import Bracket, Certifier, Goal
+from jaxot._iteration.forward import forward_only
+from jaxot._iteration.options import Options
+from jaxot._iteration.problem import Problem
+from jaxot._schedules.solve import solve
+
+
+@forward_only
+def paper(problem: Problem, options: Options, goal: Goal) -> Bracket:
+    certifier = Certifier.of(problem, options.step.is_symmetric)
+    reg = goal.absolute / (2 * math.log(max(math.prod(problem.matrix.shape), 2)))
+    slack = jnp.minimum(goal.absolute / (8 * problem.extent.size), 1)  # the paper's epsilon'
+    # A little of the uniform distribution bounds the potentials, and so the iterations.
+    rows, cols = (
+        side.with_weights(
+            (1 - slack / 8) * side.weights + slack / 8 * uniform_on(~side.masked, reg.dtype)
+        )
+        for side in problem.marginals.sides
+    )
+    smoothed = replace(
+        certifier.problem,
+        ordinary_span=problem.extent.span,
+        reg=reg,
+        marginals=problem.marginals.between(rows, cols),
+    )
+    solution = solve(smoothed, replace(options, tol=slack / 2), None)
+    (upper, lower), free = certifier.bounds(solution, reg), certifier.free_lower_bound()
+    lower = select(lower.value > free.value, lower, free)
+    failure = status_if(solution.status == Status.MAX_ITER, Status.MAX_ITER, Status.PRECISION_LIMIT)
+    return Bracket(upper, lower, reg, solution.n_iter, failure).judged(problem, goal)

@@ -1,0 +1,59 @@
+"""Keeping derivatives out of a solve, and fitting a batch of solves into memory."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot._base.batching import sharing_kernel
+from jaxot._iteration.options import Options
+from jaxot._iteration.problem import Problem
+from jaxot._kernel.energy import Extent
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._marginals.marginal import Marginals
+
+Extra = TypeVar("Extra")
+Result = TypeVar("Result")
+
+
+class KernelInputs(NamedTuple):
+    """If a batch has these in common, it needs only one kernel."""
+
+    matrix: CostMatrix
+    extent: Extent
+    reg: jax.Array
+
+
+class _OtherInputs(NamedTuple):
+    ordinary_span: jax.Array
+    marginals: Marginals
+    fault: jax.Array
+    options: Options
+
+
+def forward_only(
+    function: Callable[[Problem, Options, Extra], Result],
+) -> Callable[[Problem, Options, Extra], Result]:
+    """Nothing differentiates `function`, and on an invalid problem it takes no iterations."""
+
+    def run(common: KernelInputs, own: tuple[_OtherInputs, Extra], *, shared: bool) -> Result:
+        rest, extra = own
+        matrix, extent, reg = common
+        problem = Problem(matrix, extent, rest.ordinary_span, reg, rest.marginals, rest.fault)
+        return function(problem, replace(rest.options, shares_kernel=shared), extra)
+
+    run.__name__ = function.__name__  # for profiles
+    batched = sharing_kernel(run)
+
+    @functools.wraps(function)
+    def call(problem: Problem, options: Options, extra: Extra) -> Result:
+        options = replace(options, max_iter=jnp.where(problem.invalid, 0, options.max_iter))
+        common = KernelInputs(problem.matrix, problem.extent, problem.reg)
+        rest = _OtherInputs(problem.ordinary_span, problem.marginals, problem.fault, options)
+        return batched(problem.matrix.batch_room, *lax.stop_gradient((common, (rest, extra))))
+
+    return call

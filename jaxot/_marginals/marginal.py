@@ -1,0 +1,189 @@
+"""What the loop, the derivatives and the certificate ask of a marginal.
+
+Every problem is solved for a plan of mass 1, as a balanced one between *targets*. A fixed
+marginal's target is its weights. The others' targets depend on their potentials. The total mass,
+and the constant that can move between the two potentials, are put back at the end in closed form.
+"""
+
+import abc
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._base.arrays import Flag, Pair, epsilon
+from jaxot._base.records import record
+from jaxot._marginals.side import Side
+
+# A sum has under three correct digits if its rounding is above this share of it.
+THREE_DIGITS = 1e-3
+
+
+class Solved(NamedTuple):
+    """One side of a solution."""
+
+    side: Side
+    potential: jax.Array  # in cost units. The two sides' add up to the cost less its reference.
+    level: jax.Array  # see `Marginal.level`
+
+
+class Response(Protocol):
+    """How a side's vector moves with its potential, for a plan that keeps its mass of 1."""
+
+    # Whether forbidden pairs can cut off a part of the plan whose mass is then fixed.
+    conserves_mass: ClassVar[bool]
+
+    def __call__(self, marginal: jax.Array, change: jax.Array) -> jax.Array:
+        """The change in `reg * log(vector)`, up to a constant, for this one in the potential."""
+
+    def projected(self, marginal: jax.Array, change: jax.Array) -> jax.Array:
+        """The part of a change in the potential that has any effect."""
+        return change
+
+
+class Linearised(NamedTuple):
+    marginal: jax.Array  # the plan's own, with the derivative of the target
+    response: Response
+
+
+@record
+class Marginal(abc.ABC):
+    """What is asked of one side of the plan."""
+
+    weights: jax.Array  # they sum to 1
+    total: jax.Array  # of the caller's weights
+    masked: jax.Array  # padding, which has no weight and needs no potential
+
+    def with_weights(self, weights: jax.Array) -> Self:
+        return replace(self, weights=weights)
+
+    # The iteration
+
+    @abc.abstractmethod
+    def retargeted(self, side: Side, reg: jax.Array, may_reframe: bool = False) -> Side:
+        """With the target that its potential calls for. Frames move only between two kernels."""
+
+    def updated(self, side: Side, omega: jax.Array, reg: jax.Array) -> Side:
+        """Sinkhorn's update of a side that has been `measured`, over-relaxed by `omega`."""
+        return self.retargeted(side.relaxed(omega), reg)
+
+    def measured(self, side: Side, product: jax.Array) -> Side:
+        """With the ratio of its marginal to its target, given its product with the other side."""
+        return side.measured(product)
+
+    def level(self, side: Side, potential: jax.Array, reg: jax.Array) -> jax.Array:
+        """The potential above which a point leaves some of its mass where it is."""
+        return jnp.asarray(np.inf, potential.dtype)
+
+    @abc.abstractmethod
+    def is_stranded(self, side: Side, reg: jax.Array) -> Flag:
+        """Whether mass that has to move has no partner."""
+
+    # The value and its derivatives
+
+    @abc.abstractmethod
+    def dual_value(self, at: Solved, reg: jax.Array) -> jax.Array:
+        """This side's term of the dual objective."""
+
+    @abc.abstractmethod
+    def linearised(self, at: Solved, reg: jax.Array) -> Linearised:
+        """Its values are the solver's. Its derivatives are in the potential and in `self`."""
+
+
+class SmoothMarginal(Marginal):
+    """One whose target is a smooth function of its potential, as sampled steps need."""
+
+    @abc.abstractmethod
+    def rise(self, target: jax.Array, change: jax.Array, reg: jax.Array) -> jax.Array:
+        """How much `dual_value / reg` rises when `potential / reg` moves by `change`."""
+
+    @abc.abstractmethod
+    def rigid(self) -> Self:
+        """The same type of marginal, with a target that stays at its weights."""
+
+
+class Constraint(Marginal):
+    """One that is a linear constraint, so that transport without reg has a certificate."""
+
+    # What rounding its weights, and summing `dual_terms`, can change them by, in units of eps.
+    dual_ulps: ClassVar[int]
+
+    @abc.abstractmethod
+    def dual_terms(self, potential: jax.Array) -> jax.Array:
+        """What adds up to this side's term of the unregularised dual objective."""
+
+    @abc.abstractmethod
+    def feasible_target(self, side: Side) -> tuple[jax.Array, Flag]:
+        """A marginal to round a plan onto, and whether it meets the constraint."""
+
+
+@record
+class Marginals(abc.ABC):
+    """Both sides, and the way back from a plan of mass 1 to the caller's.
+
+    The `objective` is the optimum for a mass of 1: the sum of the two `dual_value`s.
+    """
+
+    rows: Marginal
+    cols: Marginal
+
+    # Whether every point must move all of its weight.
+    is_balanced: ClassVar[bool] = False
+
+    @property
+    def sides(self) -> tuple[Marginal, Marginal]:
+        return self.rows, self.cols
+
+    def between(self, rows: Marginal, cols: Marginal) -> Self:
+        """The same kind of problem between other sides of this kind."""
+        return replace(self, rows=rows, cols=cols)
+
+    @property
+    def weights(self) -> Pair:
+        return self.rows.weights, self.cols.weights
+
+    @property
+    def counted(self) -> Pair:
+        """The points that have weight. The others must change nothing."""
+        a, b = self.weights
+        return a > 0, b > 0
+
+    @property
+    def nominal_mass(self) -> jax.Array:
+        """The plan's mass, if that is known before the solve, and otherwise the rows' total."""
+        return self.rows.total
+
+    def plan_mass(self, objective: jax.Array, reg: jax.Array, power: float = 1) -> jax.Array:
+        """To this power."""
+        return self.nominal_mass**power
+
+    @abc.abstractmethod
+    def value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
+        """The caller's objective."""
+
+    @abc.abstractmethod
+    def potentials(self, rows: Solved, cols: Solved, reference: jax.Array, reg: jax.Array) -> Pair:
+        """The caller's `(f, g)`, with `P = outer(a, b) * exp((f + g - C) / reg)`."""
+
+    def warm_start(self, f: jax.Array, g: jax.Array, reference: jax.Array, reg: jax.Array) -> Pair:
+        """The inverse of `potentials`, up to constants that the first iteration finds."""
+        return f + (reg * jnp.log(self.rows.total) - reference), g
+
+    def divergence(self, selves: Pair, excess: jax.Array, reg: jax.Array) -> jax.Array:
+        """From the self terms' objectives, and the `excess` of the cross term's over their mean.
+
+        The three values each hold a `reg * mass ** 2`, which cancels here.
+        """
+        return self.nominal_mass * excess
+
+    @property
+    def product_per_mass(self) -> jax.Array:
+        """About `sum(a) * sum(b)` over the plan's mass."""
+        return jnp.sqrt(self.rows.total) * jnp.sqrt(self.cols.total)
+
+    def rounding_dominates_value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
+        """Whether the value's term `reg * sum(a) * sum(b)` leaves the rest under three digits."""
+        noise = epsilon(reg) * reg * self.product_per_mass
+        return noise > THREE_DIGITS * jnp.maximum(jnp.abs(objective), reg)

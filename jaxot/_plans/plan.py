@@ -1,0 +1,230 @@
+"""Transport plans as users see them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NoReturn
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.typing import ArrayLike
+
+from jaxot._base import checks
+from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.records import Stored, record, static
+from jaxot._plans import largest, reading
+from jaxot._plans.coupling import CostView, Coupling, KernelCoupling
+from jaxot.costs._clouds import split_digits
+from jaxot.costs._cost import Cost, check_cost
+from jaxot.costs._full import FullCost
+
+_BLOCK = 2**22  # pairs that come to the host at once
+_REBUILD = "Build it from the new points to the plan's columns, in that order."
+
+
+@record
+class Plan(Stored):
+    """An n x m transport plan that is applied without being formed.
+
+    `plan @ x` takes `x` of shape `(m,)` or `(m, d)`, and `x @ plan` takes `(n,)` or `(d, n)`. Those
+    and every member but `todense` take memory O(nse + n + m), and on a full cost a pass or two over
+    it. Plans come from the solvers and `round_plan`; use a batch of them in `jax.vmap`.
+
+    Examples:
+        >>> import jaxot, numpy as np
+        >>> cost = jaxot.costs.grid((3,), radius=2)
+        >>> plan = jaxot.sinkhorn(cost, [1, 0, 0], [0, 0.5, 0.5], reg=0.1).plan
+        >>> print(f"{(plan @ np.arange(3))[0]:.2f}")  # where the first point's mass goes on average
+        1.50
+    """
+
+    _cost: Cost
+    _view: CostView
+    _coupling: Coupling
+    _symmetric: bool = static()
+
+    __array_priority__ = 1000  # so that NumPy leaves `x @ plan` to the plan
+
+    @classmethod
+    def _detached(cls, view: CostView, coupling: Coupling, symmetric: bool) -> "Plan":
+        """A plan without its cost, of which a compiled function would return a copy."""
+        return cls(None, view, coupling, symmetric)  # type: ignore[arg-type]
+
+    def _attached(self, cost: Cost) -> "Plan":
+        return replace(self, _cost=cost)
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError("A plan is not an array. Form the n x m matrix with plan.todense().")
+
+    def __repr__(self) -> str:
+        return f"Plan(shape={self.shape}, dtype={self._coupling.kernel.left.dtype})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(n, m)`."""
+        return self._cost.shape
+
+    @property
+    def T(self) -> "Plan":
+        """The transposed plan."""
+        return Plan(self._cost.T, self._view.T, self._coupling.T, self._symmetric)
+
+    @property
+    def _held(self) -> reading.Held:
+        if self._coupling.kernel.left.ndim != 1:
+            raise ValueError(
+                "This is a batch of plans. Use it inside jax.vmap: jax.vmap(lambda p: ...)(plan)."
+            )
+        return reading.Held(self._cost._proven(), self._view, self._coupling)
+
+    def _evaluate(self, reader: Callable[..., jax.Array], *arguments: object) -> jax.Array:
+        return reading.evaluate(reader, self._held, *arguments)
+
+    def _check_per_column(self, name: str, x: AnyArray) -> None:
+        m = self.shape[1]
+        if x.ndim not in (1, 2) or len(x) != m:
+            raise ValueError(f"{name} has shape {x.shape}, but the plan needs ({m},) or ({m}, d).")
+
+    def _sparse(self, member: str) -> "Plan":
+        if isinstance(self._cost, FullCost):
+            raise AttributeError(
+                f"A plan on a full cost has no {member}, as the cost has no stored entries and no "
+                "background. Use plan @ x or plan.todense()."
+            )
+        return self
+
+    def __matmul__(self, x: ArrayLike) -> jax.Array:
+        x = checks.real_array("x", x)
+        self._check_per_column("x", x)
+        return self._evaluate(reading.times, x)
+
+    def __rmatmul__(self, x: ArrayLike) -> jax.Array:
+        x, n = checks.real_array("x", x), self.shape[0]
+        if x.ndim not in (1, 2) or x.shape[-1] != n:
+            raise ValueError(f"x has shape {x.shape}, but x @ plan needs ({n},) or (d, {n}).")
+        return (self.T @ x.T).T
+
+    def project(self, y: ArrayLike) -> jax.Array:
+        """Each row's mean of `y`, which is `(m,)` or `(m, d)`: the barycentric map.
+
+        A row without mass gets the mean that it would have with a little. In a plan from coarse to
+        fine, or if all its partners are forbidden, it gets the plain mean of the columns that have
+        weight.
+
+        Examples:
+            >>> import jaxot, numpy as np
+            >>> y = np.array([10.0, 20.0])
+            >>> print(jaxot.sinkhorn(jaxot.costs.points(y - 1, y), reg=1).plan.project(y))
+            [10. 20.]
+        """
+        given = checks.as_array("y", y)
+        self._check_per_column("y", given)
+        # Digits that the dtype has no room for are kept until y has been centred.
+        parts = split_digits(given, checks.working_dtype(given))  # type: ignore[type-var]
+        return self._evaluate(reading.project, parts[:2])
+
+    def top_k(self, k: int) -> tuple[jax.Array, jax.Array]:
+        """The masses and the columns of each row's `k` largest entries, falling. Each is `(n, k)`.
+
+        The masses have no derivative: one through them is NaN.
+        """
+        if (k := checks.count("k", k, least=1)) > self.shape[1]:
+            raise ValueError(f"k is {k}, but the plan has only {self.shape[1]} columns.")
+        return reading.top_k(k, self._held)
+
+    def sample(self, key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+        """The rows and the columns of `count` independent draws, in proportion to the mass.
+
+        A plan with no mass, or the NaN plan of an invalid problem, gives -1.
+        """
+        if not isinstance(key, jax.Array | np.ndarray):
+            raise TypeError(f"key must be a jax.random.key(seed), but is {key!r}.")
+        return reading.draw(checks.count("count", count, least=1), self._held, key)
+
+    def to_scipy(self, threshold: float, *, max_entries: int = 2**26) -> scipy.sparse.csr_array:
+        """Every entry of at least this mass, but no zeros. It needs a concrete plan.
+
+        Raises:
+            ValueError: If more than `max_entries` are that large.
+        """
+        if checks.is_traced(self, threshold):
+            raise TypeError("to_scipy needs a concrete plan. Under jit or grad, use top_k.")
+        dtype, found, total = self._held.dtype, [], 0
+        threshold = float(checks.positive("threshold", threshold, np.dtype(float), or_zero=True))
+        if np.isnan(checks.to_numpy(self._coupling.kernel.left)[0]):
+            raise ValueError("This plan is NaN, as its problem was invalid. Read the status.")
+        for block in self._blocks_above(max(threshold, float(np.finfo(dtype).tiny))):
+            found.append(block)
+            if (total := total + len(block[0])) > max_entries:
+                raise ValueError(
+                    f"More than max_entries = {max_entries:,} entries have a mass of at least "
+                    f"{threshold:g}. Raise the threshold or max_entries, or use top_k."
+                )
+        i, j, mass = map(np.concatenate, zip(*found, strict=True))
+        return scipy.sparse.csr_array((mass, (i, j)), self.shape)
+
+    def _blocks_above(self, threshold: float) -> Iterator[tuple[np.ndarray, ...]]:
+        n, m = self.shape
+        if not (isinstance(self._cost, FullCost) and isinstance(self._coupling, KernelCoupling)):
+            listed = jax.device_get(reading.listed(None, self._held))
+            yield from largest.above(listed, (n, m), threshold)
+            return
+        height = min(max(_BLOCK // m, 1), n)
+        for start in range(0, n, height):
+            rows = reading.some_rows(height, self._held, checks.to_device(np.int32(start)))
+            block = checks.to_numpy(rows)[: n - start]
+            i, j = np.nonzero(block >= np.float64(threshold))
+            yield start + i, j, block[i, j]
+
+    def extend(self, new_cost: Cost, a: ArrayLike | None = None) -> "Plan":
+        """The plan from new rows to the same columns, with the columns' potentials held fixed.
+
+        `new_cost` is from the new points to the old columns. The rows sum to `a`, which is uniform
+        of total 1 by default. What rounding added is left out. With `project`, it maps new points.
+        """
+        check_cost("new_cost", new_cost)
+        if (columns := new_cost.shape[1]) != self.shape[1]:
+            raise ValueError(f"new_cost has {columns} columns, not {self.shape[1]}. {_REBUILD}")
+        if not new_cost._has_columns_of(self._cost):
+            raise ValueError(
+                f"new_cost has other points for its columns than the plan has. {_REBUILD}"
+            )
+        a = a if a is None else checks.weights("a", a, new_cost._domains[0], may_be_empty=True)
+        new_cost._marks[0].check_weights("a", "x", a)
+        held = self._held._replace(cost=new_cost._proven())
+        view, coupling, is_stranded = reading.extend(None, held, a)
+        message = "new_cost forbids every column that has mass to one of its rows."
+        checks.refuse_if(is_stranded, new_cost, message)
+        return Plan(new_cost, view, coupling, False)
+
+    def background_marginals(self) -> tuple[jax.Array, jax.Array]:
+        """Each row's and each column's mass on the pairs that are not stored."""
+        plan = self._sparse("background_marginals")
+        return plan._evaluate(reading.background_sums), plan.T._evaluate(reading.background_sums)
+
+    def marginals(self) -> tuple[jax.Array, jax.Array]:
+        """The row sums and the column sums."""
+        return self._evaluate(reading.row_sums), self.T._evaluate(reading.row_sums)
+
+    @property
+    def entries(self) -> jax.Array:
+        """The mass on the stored pairs, in the order of `cost.values`."""
+        return self._sparse("entries")._evaluate(reading.entries)
+
+    @property
+    def background_mass(self) -> jax.Array:
+        """The mass on all other pairs: for a truncated cost, what moves as far as the radius."""
+        return self._sparse("background_mass")._evaluate(reading.background_mass)
+
+    @property
+    def transport_cost(self) -> jax.Array:
+        """`<P, C>`."""
+        return self._evaluate(reading.transport_cost)
+
+    def todense(self, *, max_entries: int = MAX_ENTRIES) -> jax.Array:
+        """The n x m matrix."""
+        n, m = self.shape
+        checks.within_budget(
+            "todense() would form", n * m, max_entries, "Use plan @ x or plan.entries"
+        )
+        return self._evaluate(reading.dense)

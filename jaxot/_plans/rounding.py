@@ -1,0 +1,154 @@
+"""Moving a plan onto given marginals: the paper's Algorithms 4 and 7."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._base.arrays import Pair, epsilon, everywhere
+from jaxot._base.batching import batch_max, loop, unless_resting, when
+from jaxot._base.tangents import divide
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._plans.coupling import Coupling, OpenPlan
+from jaxot._plans.terms import RankOne, RankOneOnAllowed
+
+_NOISE_ULPS = 32  # a marginal that is short by this much may be short only by its own rounding
+# Where pairs are forbidden, the plan gives up this many times its missing mass as well. Every
+# point then misses some, so that none depends on a few partners that may be forbidden to it.
+_ROOM = 2
+_MOST_SWEEPS = 500  # over the allowed pairs. A well-connected cost takes about ten.
+
+
+class Rounded(NamedTuple):
+    coupling: Coupling
+    added_mass: jax.Array
+    unmoved: Pair  # what the rows and the columns still miss
+    is_complete: jax.Array  # whether that is only rounding noise
+
+
+class _Shrunk(NamedTuple):
+    """A plan that is nowhere too heavy, and what its rows and columns miss."""
+
+    plan: OpenPlan
+    p: jax.Array
+    q: jax.Array
+    is_negligible: jax.Array
+
+
+def rounded(plan: OpenPlan, a: jax.Array, b: jax.Array, *, symmetric: bool) -> Rounded:
+    """Shrink the rows and columns that are too heavy, and add `outer(p, q) / sum(p)`.
+
+    p and q are what they then miss, and their sums differ only by floating-point error. The term
+    touches every pair, however costly, so it is left out if only such error is missing.
+    """
+    shrunk = _shrunk(plan, a, b, symmetric)
+    term = RankOne(*_outer_factors(shrunk))
+    unmoved = (
+        jnp.where(shrunk.is_negligible, shrunk.p, 0),
+        jnp.where(shrunk.is_negligible, shrunk.q, 0),
+    )
+    added_mass = term.left.sum() * term.right.sum()
+    return Rounded(shrunk.plan.coupling.plus(term), added_mass, unmoved, jnp.array(True))
+
+
+def rounded_on_allowed(
+    plan: OpenPlan, a: jax.Array, b: jax.Array, forbids: jax.Array, *, symmetric: bool
+) -> Rounded:
+    """`rounded`, for a cost that may forbid pairs. What is missing is spread over the others."""
+    shrunk = _shrunk(plan, a, b, symmetric)
+    detours = forbids & ~shrunk.is_negligible
+    share = jnp.where(detours, jnp.minimum(_ROOM * shrunk.p.sum() / a.sum(), 0.5), 0)
+    root = jnp.sqrt(1 - share)
+    p, q = shrunk.p + share * (a - shrunk.p), shrunk.q + share * (b - shrunk.q)
+    shrunk = _Shrunk(shrunk.plan.scaled(root, root), p, q, shrunk.is_negligible)
+    unmoved = jnp.where(shrunk.is_negligible, p, 0), jnp.where(shrunk.is_negligible, q, 0)
+    plain = _Spread(*_outer_factors(shrunk), *unmoved, jnp.array(True), jnp.int32(0))
+    spread = when(detours, lambda: _spread(plan.matrix, plain, (p, q), (a, b), symmetric), plain)
+    term = RankOneOnAllowed(spread.left, spread.right, forbids)
+    added_mass = jnp.where(shrunk.is_negligible, 0, p.sum())
+    unmoved = spread.row_misfit, spread.col_misfit
+    return Rounded(shrunk.plan.coupling.plus(term), added_mass, unmoved, spread.fits)
+
+
+def _shrinkage(marginal: jax.Array, target: jax.Array) -> jax.Array:
+    is_heavy = marginal > target
+    return jnp.where(is_heavy, divide(target, jnp.where(is_heavy, marginal, 1)), 1)
+
+
+def _is_noise(missing: jax.Array, target: jax.Array) -> jax.Array:
+    return everywhere(missing <= _NOISE_ULPS * epsilon(target) * target)
+
+
+def _shrunk(plan: OpenPlan, a: jax.Array, b: jax.Array, symmetric: bool) -> _Shrunk:
+    rows = _shrinkage(plan.row_sums(), a)
+    col_sums = plan.scaled(rows, jnp.ones((), a.dtype)).T.row_sums()
+    # Taking both factors from the plan as it was keeps a symmetric one symmetric.
+    cols = _shrinkage(plan.T.row_sums() if symmetric else col_sums, b)
+    plan = plan.scaled(rows, cols)
+    p, q = jnp.maximum(a - plan.row_sums(), 0), jnp.maximum(b - col_sums * cols, 0)
+    return _Shrunk(plan, p, q, _is_noise(p, a) & _is_noise(q, b))
+
+
+def _outer_factors(shrunk: _Shrunk) -> Pair:
+    root = jnp.sqrt(jnp.where(shrunk.is_negligible, 1, jnp.maximum(shrunk.p.sum(), shrunk.q.sum())))
+    left, right = (
+        jnp.where(shrunk.is_negligible, 0, divide(x, root)) for x in (shrunk.p, shrunk.q)
+    )
+    return left, right
+
+
+class _Spread(NamedTuple):
+    left: jax.Array
+    right: jax.Array
+    row_misfit: jax.Array
+    col_misfit: jax.Array
+    fits: jax.Array
+    sweeps: jax.Array
+
+
+def _spread(
+    matrix: CostMatrix, start: _Spread, missing: Pair, targets: Pair, symmetric: bool
+) -> _Spread:
+    """Sinkhorn on the matrix of ones at the allowed pairs, between the `missing` masses.
+
+    It converges at a rate that reg has no part in, and needs few digits, as so little is missing.
+    """
+    (p, q), (a, b) = missing, targets
+    ones = RankOneOnAllowed(jnp.ones_like(p), jnp.ones_like(q), jnp.array(True)).as_kernel()
+
+    def quotient(x: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.where(y > 0, x / y, 0)
+
+    def sweep(state: _Spread) -> _Spread:
+        """Update from the last scalings, and then measure the new ones."""
+        row_products = ones.times(matrix, state.right)
+        if symmetric:
+            left, right = state.left, state.left
+            row_misfit = col_misfit = jnp.abs(left * row_products - p)
+            following = jnp.sqrt(left) * jnp.sqrt(quotient(p, row_products))
+        else:
+            left, right = quotient(p, row_products), state.right
+            col_products = ones.T.times(matrix.T, left)
+            row_misfit = jnp.abs(left * row_products - p)
+            col_misfit = jnp.abs(right * col_products - q)
+            following = quotient(q, col_products)
+        # The totals of p and q differ by noise, which lands on each point in proportion.
+        fits = _is_noise(row_misfit, a + p / p.sum()) & _is_noise(col_misfit, b + q / q.sum())
+        right = jnp.where(fits, right, following)
+        new = _Spread(
+            right if symmetric else left, right, row_misfit, col_misfit, fits, state.sweeps + 1
+        )
+        return unless_resting(is_running(state), new, state)
+
+    def is_running(state: _Spread) -> jax.Array:
+        return ~state.fits & (state.sweeps < _MOST_SWEEPS) & (p.sum() > 0)
+
+    first = start._replace(fits=jnp.array(False), sweeps=jnp.zeros((), np.int32))
+    end = loop(lambda state: batch_max(is_running(state)), sweep, first)
+    # With no feasible plan, the scalings diverge.
+    left, right = (
+        jnp.where(end.fits, new, old)
+        for new, old in ((end.left, start.left), (end.right, start.right))
+    )
+    return end._replace(left=left, right=right)

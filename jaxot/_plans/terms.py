@@ -1,0 +1,198 @@
+"""The terms that a plan is the sum of. Each is an n x m matrix held in O(n + m) numbers.
+
+A term does not hold the cost. Its methods are given it, as `matrix`.
+"""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base.arrays import Pair
+from jaxot._base.batching import batch_max, branch
+from jaxot._base.powers import accurate_sum
+from jaxot._base.records import record
+from jaxot._kernel.energy import FORBIDDEN_COST, Scale, energy
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._kernel.sparse_product import entry
+from jaxot._layouts.layout import at
+
+VectorMap = Callable[[jax.Array], jax.Array]
+
+
+class Term(abc.ABC):
+    """A matrix P of masses."""
+
+    @property
+    @abc.abstractmethod
+    def T(self) -> Self: ...
+
+    @abc.abstractmethod
+    def scaled(self, rows: jax.Array, cols: jax.Array) -> Self:
+        """`diag(rows) @ P @ diag(cols)`. Either factor may be a scalar."""
+
+    @abc.abstractmethod
+    def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        """`P @ x`."""
+
+    @abc.abstractmethod
+    def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
+        """The row sums of `P * prices`, for prices of the cost's kind, 0 on forbidden pairs."""
+
+
+class EntrywiseTerm(Term):
+    """A term with a formula for each entry, in vectors over the rows and over the columns."""
+
+    @abc.abstractmethod
+    def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        """`P[rows, cols]`, given those pairs' costs. The three arguments broadcast."""
+
+    @abc.abstractmethod
+    def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
+        """With `rows` applied to each vector over the rows, and `cols` to the others."""
+
+
+@record
+class ScaledKernel(EntrywiseTerm):
+    """`diag(left) @ 2 ** (F + G - energies) @ diag(right)`, for the frames F and G."""
+
+    scale: Scale
+    frames: Pair
+    left: jax.Array
+    right: jax.Array
+
+    @property
+    def T(self) -> Self:
+        return replace(self, frames=self.frames[::-1], left=self.right, right=self.left)
+
+    def scaled(self, rows: jax.Array, cols: jax.Array) -> Self:
+        return replace(self, left=rows * self.left, right=cols * self.right)
+
+    def bare_times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        """The product with the kernel alone, without `left` and `right`."""
+        return matrix.gibbs_times(self.scale, self.frames, x)
+
+    def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        return self.left * self.bare_times(matrix, self.right * x)
+
+    def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
+        return self.left * matrix.gibbs_times(self.scale, self.frames, self.right, prices)
+
+    def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        row_frame, col_frame = self.frames
+        by_row = at(row_frame, rows), at(self.left, rows)
+        return entry(energy(costs, *self.scale), *by_row, at(col_frame, cols), at(self.right, cols))
+
+    def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
+        frames = rows(self.frames[0]), cols(self.frames[1])
+        return replace(self, frames=frames, left=rows(self.left), right=cols(self.right))
+
+
+@record
+class RankOne(EntrywiseTerm):
+    """`outer(left, right)`, which is what the paper's rounding adds."""
+
+    left: jax.Array
+    right: jax.Array
+
+    @property
+    def T(self) -> Self:
+        return replace(self, left=self.right, right=self.left)
+
+    def scaled(self, rows: jax.Array, cols: jax.Array) -> Self:
+        return replace(self, left=rows * self.left, right=cols * self.right)
+
+    def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        return self.left * (self.right * x).sum()
+
+    def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
+        return self.left * prices.times(self.right)
+
+    def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        return at(self.left, rows) * at(self.right, cols)
+
+    def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
+        return replace(self, left=rows(self.left), right=cols(self.right))
+
+
+@record
+class RankOneOnAllowed(RankOne):
+    """`outer(left, right)`, and 0 on forbidden pairs."""
+
+    forbids: jax.Array  # whether the cost forbids any pair. If not, a product needs no pass.
+
+    def as_kernel(self) -> ScaledKernel:
+        """At an infinite reg, the kernel is 1 on allowed pairs and 0 on the rest."""
+        zero = jnp.zeros((), self.left.dtype)
+        frames = jnp.zeros_like(self.left, np.int32), jnp.zeros_like(self.right, np.int32)
+        return ScaledKernel(Scale(zero, zero), frames, self.left, self.right)
+
+    def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        return branch(
+            batch_max(self.forbids),
+            lambda: self.as_kernel().times(lax.stop_gradient(matrix), x),
+            lambda: RankOne.times(self, matrix, x),
+        )
+
+    def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        return jnp.where(costs < FORBIDDEN_COST, RankOne.mass(self, costs, rows, cols), 0)
+
+
+@record
+class Diagonal(EntrywiseTerm):
+    """`diag(masses)`: mass that stays where it is."""
+
+    masses: jax.Array
+
+    @property
+    def T(self) -> Self:
+        return self
+
+    def scaled(self, rows: jax.Array, cols: jax.Array) -> Self:
+        return replace(self, masses=rows * self.masses * cols)
+
+    def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        return self.masses * x
+
+    def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
+        every = lax.iota(np.int32, len(self.masses))
+        return self.masses * prices.at(every, every)
+
+    def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        return jnp.where(rows == cols, at(self.masses, rows), 0)
+
+    def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
+        return replace(self, masses=rows(self.masses))
+
+
+@record
+class ListedPairs(Term):
+    """Distinct pairs, each with its mass. Padding is the pair (n, m), with none."""
+
+    rows: jax.Array
+    cols: jax.Array
+    masses: jax.Array
+
+    @property
+    def T(self) -> Self:
+        return replace(self, rows=self.cols, cols=self.rows)
+
+    def scaled(self, rows: jax.Array, cols: jax.Array) -> Self:
+        by_row = at(rows, self.rows) if rows.ndim else rows
+        by_col = at(cols, self.cols) if cols.ndim else cols
+        return replace(self, masses=self.masses * by_row * by_col)
+
+    def _row_sums(self, n: int, factors: jax.Array) -> jax.Array:
+        sums = jnp.zeros(n, self.masses.dtype)
+        return accurate_sum(self.masses * factors, sums.at[self.rows].add)
+
+    def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+        return self._row_sums(matrix.shape[0], at(x, self.cols))
+
+    def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
+        return self._row_sums(matrix.shape[0], prices.at(self.rows, self.cols))

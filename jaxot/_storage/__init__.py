@@ -1,0 +1,1 @@
+"""Pickles of costs, plans and results. `schema.py` says what they hold."""

@@ -1,0 +1,129 @@
+"""From format 1 to format 2.
+
+Format 1 is the working objects as pickle found them: JAX's arrays, inside instances of classes from
+private modules that are gone. Stand-ins take the places of those modules and classes.
+"""
+
+import contextlib
+import sys
+import types
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot import costs
+from jaxot._base import checks, status
+from jaxot._layouts.pattern import EntryPattern, GridPattern
+from jaxot._solvers import approx, divergence, plan, sinkhorn
+from jaxot._storage import format2, schema
+from jaxot._storage.narrowing import cast, is_too_wide, needs_x64
+from jaxot._storage.plain import Record, array, field
+
+_Built = TypeVar("_Built")
+
+
+class _Layout:
+    """Dropped: a pattern's pairs are laid out afresh."""
+
+
+class _Factors(NamedTuple):
+    frames: object
+    reference: object
+    bits: object
+    left: object
+    right: object
+    extra: object
+
+
+def _stand_in(migrate: Callable[[Record], object], *, keeps_float64: bool = False) -> type:
+    """A class whose instances turn into `migrate(state)` as they are unpickled.
+
+    With x64 off, JAX narrows its arrays as they are unpickled, and leaves no sign of it. Pickle
+    makes an instance before it reads the state, so one that `keeps_float64` has x64 on in between.
+    """
+
+    class StandIn:
+        reading: contextlib.ExitStack
+
+        def __new__(cls) -> Self:
+            self = super().__new__(cls)
+            self.reading = contextlib.ExitStack()
+            if keeps_float64 and checks.default_float() != np.float64:
+                self.reading.enter_context(jax.enable_x64(True))
+            return self
+
+        def __del__(self) -> None:
+            """For a pickle that breaks off before its state."""
+            self.reading.close()
+
+        def __setstate__(self, state: Record) -> None:
+            self.reading.close()
+            if keeps_float64 and is_too_wide(state):
+                raise needs_x64("a plan or a result")
+            new = cast(migrate(state))
+            self.__dict__ = dict(vars(new))
+            object.__setattr__(self, "__class__", type(new))
+
+    return StandIn
+
+
+def _each(build: Callable[..., _Built], rank: int, *arrays: np.ndarray) -> _Built:
+    """`build` on arrays of this rank, or on each element of a batch of them."""
+    if arrays[0].ndim == rank:
+        return build(*arrays)
+    elements = [_each(build, rank, *element) for element in zip(*arrays, strict=True)]
+    batch: _Built = jax.tree.map(lambda *leaves: jnp.stack(leaves), *elements)
+    return batch
+
+
+def _entries(old: Record) -> EntryPattern:
+    pairs, shape = (array(old, "row_list"), array(old, "col_list")), field(old, "shape", tuple)
+    # A batch of different patterns needs the layout whose shapes do not depend on them.
+    are_alike = not old["padded"] and all((x == x[(0,) * (x.ndim - 1)]).all() for x in pairs)
+    build = EntryPattern.concrete if are_alike else EntryPattern.traced
+    return _each(lambda rows, cols: build(rows, cols, shape), 1, *pairs)
+
+
+def _stencil(old: Record) -> GridPattern:
+    grid = field(old, "grid", tuple)
+    return _each(lambda offsets: GridPattern.build(offsets, grid), 2, array(old, "offsets"))
+
+
+def _cost(kind: str) -> type:
+    def migrate(old: Record) -> object:
+        sides_differ = np.zeros(array(old, "_fault").shape, bool)  # as far as anyone knows
+        return schema.read(format2.migrated(kind, old | {"_distinct": sides_differ}))
+
+    return _stand_in(migrate)
+
+
+def _plan(old: Record) -> object:
+    factors = field(old, "_factors", _Factors)._asdict() | {"listed": None, "dormant": None}
+    return schema.read(format2.migrated("plan", old | {"_factors": factors}))
+
+
+def _result(kind: str) -> type:
+    return _stand_in(lambda old: schema.read(format2.migrated(kind, old)), keeps_float64=True)
+
+
+def install() -> None:
+    """Give pickle the modules of format 1. Functions were pickled under their names too."""
+    layouts = dict.fromkeys(["PaddedRows", "Block", "Scattered", "Diagonals", "Stencil"], _Layout)
+    modules = {
+        **dict.fromkeys(["_padded", "_scattered", "_shifted"], layouts),
+        **dict.fromkeys(["_clouds", "_gram", "_graph", "_grid"], vars(costs)),
+        "_pattern": {"EntryPattern": _stand_in(_entries), "GridPattern": _stand_in(_stencil)},
+        "_cost": {"SparseCost": _cost("sparse cost"), "GridCost": _cost("grid cost")},
+        "_coupling": {"Factors": _Factors},
+        "_status": vars(status),
+        "_plan": vars(plan) | {"Plan": _stand_in(_plan, keeps_float64=True)},
+        "_sinkhorn": vars(sinkhorn) | {"SinkhornResult": _result("sinkhorn result")},
+        "_approx": vars(approx) | {"ApproxResult": _result("approx result")},
+        "_divergence": vars(divergence) | {"DivergenceResult": _result("divergence result")},
+    }
+    for name, contents in modules.items():
+        module = sys.modules[f"jaxot.{name}"] = types.ModuleType(f"jaxot.{name}")
+        vars(module).update({key: x for key, x in contents.items() if not key.startswith("_")})

@@ -1,0 +1,50 @@
+"""A distance with p other than 2, rounded as it was for the plans of format 2.
+
+A plan's kernel is `2 ** (F + G - C * bits)`. At a small reg, an ulp of C is a visible share of a
+mass, so a plan is right only beside the very numbers that its solver saw.
+"""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._base.arrays import Pair, tiny
+from jaxot._base.powers import power_of_two
+from jaxot._base.records import record
+from jaxot._kernel.block_matrix import BlockMatrix
+from jaxot._kernel.rule import Formula
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._distance import Distance
+from jaxot.costs._source import Made, Source, Usable
+
+
+@record
+class Format2Distance(Source):
+    """`reach ** p * |(x - y) / reach| ** p`, where `reach` is the widest gap along an axis."""
+
+    source: Source  # of clouds or of a grid
+
+    is_distance: ClassVar[bool] = True
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        return self.source.dtype
+
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
+        matrix, invalid = self.source.matrix(pairs, dtype, usable, counted)
+        assert isinstance(matrix, BlockMatrix)
+        x, y, rule = matrix.formula.x, matrix.formula.y, matrix.formula.rule
+        assert isinstance(rule, Distance) and rule.factor is not None
+        # The source has divided its lengths by a power of two, which changes no digits.
+        unit = power_of_two(jnp.rint(jnp.log2(rule.factor) / rule.p).astype(np.int32), dtype)
+        gaps = rule._reach(x, y, (True, True))
+        reach = jnp.maximum(gaps.max(), tiny(gaps) ** 0.5 / unit)
+        rule = replace(
+            rule,
+            spacing=(jnp.ones_like(gaps) if rule.spacing is None else rule.spacing) / reach,
+            factor=(reach * unit) ** rule.p,
+            position_error=rule.position_error / reach,
+        )
+        return Made(replace(matrix, formula=Formula(x, y, rule)), invalid)

@@ -1,0 +1,91 @@
+"""The untruncated distance between the points of a regular grid."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base import checks
+from jaxot._base.arrays import Pair, opaque
+from jaxot._base.records import record, static
+from jaxot._kernel.block_matrix import BlockMatrix
+from jaxot._kernel.separable import SeparableMatrix, separates
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._cost import Geometry
+from jaxot.costs._distance import Distance
+from jaxot.costs._entry_checks import check_full_powers
+from jaxot.costs._full import FullCost, full_cost
+from jaxot.costs._source import Made, Source, Usable
+
+_SPACING_ERROR = 2.0**-46  # relative, of two parts in float32, and of multiplying by it in float64
+
+
+@record
+class FromGrid(Source):
+    spacing: jax.Array  # (2, axes): its leading digits, and the rest
+    sides: tuple[int, ...] = static()
+    wraps: tuple[bool, ...] = static()
+    p: float = static()
+
+    is_distance: ClassVar[bool] = True
+
+    @property
+    def dtype(self) -> None:
+        return None
+
+    @property
+    def _period(self) -> np.ndarray:
+        return np.where(self.wraps, self.sides, np.inf)
+
+    def _places(self, dtype: np.dtype) -> list[jax.Array]:
+        axes = range(len(self.sides))
+        places = [lax.broadcasted_iota(dtype, self.sides, axis).ravel() for axis in axes]
+        # Left to itself, XLA would work out a place anew for every pair.
+        return opaque(places)
+
+    def _blocks(self, pairs: AllPairs, spacing: jax.Array) -> BlockMatrix:
+        period = jnp.asarray(self._period, spacing.dtype) if any(self.wraps) else None
+        no_error = jnp.zeros((), spacing.dtype)
+        rule = Distance(period, spacing, None, no_error, no_error, self.p)
+        places = tuple((axis,) for axis in self._places(spacing.dtype))
+        return BlockMatrix(pairs, rule.in_range(places, places))
+
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
+        spacing = lax.stop_gradient(self.spacing).astype(dtype).sum(0)
+        blocks, invalid = self._blocks(pairs, spacing), jnp.array(False)
+        if self.p != 2 or not separates(self.sides):
+            return Made(blocks, invalid)
+        one = jnp.ones((), dtype)
+        return Made(SeparableMatrix(blocks, spacing**2, factor=one, constant=0 * one), invalid)
+
+    def geometry(self, usable: Usable, most_dimensions: int) -> Geometry | None:
+        if len(self.sides) > most_dimensions or (parts := checks.known(self.spacing)) is None:
+            return None
+        spacing = parts.sum(0, dtype=np.float64)
+        places = np.indices(self.sides).reshape(len(self.sides), -1).T * spacing
+        error = _SPACING_ERROR * math.hypot(*(spacing * self.sides))
+        return Geometry(places, places, self.p, self._period * spacing, error, True, spacing.min())
+
+    def mean(self, pairs: AllPairs, usable: Usable, counted: Pair) -> tuple[jax.Array, jax.Array]:
+        """The first point has every offset to the others, and each is worth its count of pairs."""
+        spacing = lax.stop_gradient(self.spacing).sum(0)
+        first_row = self._blocks(pairs, spacing).block_at(jnp.zeros(1, np.int32))[0]
+        for offsets, side in zip(self._places(spacing.dtype), self.sides, strict=True):
+            first_row *= jnp.where(offsets > 0, 2 * (side - offsets), side) / float(side) ** 2
+        return first_row.sum(), jnp.array(False)
+
+
+def untruncated(
+    sides: tuple[int, ...], steps: tuple[float, ...], wraps: tuple[bool, ...], p: float
+) -> FullCost:
+    n, dtype = math.prod(sides), checks.default_float()
+    checks.within_budget("A vector on this grid has", n, math.inf, "Use a coarser grid")
+    farthest = np.where(wraps, np.array(sides) // 2, np.array(sides) - 1)
+    check_full_powers(p, math.hypot(*farthest * steps), dtype)
+    leading = np.array(steps, dtype)
+    spacing = checks.to_device(np.array([leading, np.array(steps) - leading], dtype))
+    pairs = AllPairs((n, n), grid=sides, symmetric=True, wraps=wraps)
+    return full_cost(FromGrid(spacing, sides, wraps, p), pairs)

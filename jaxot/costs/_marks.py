@@ -1,0 +1,70 @@
+"""The points of one side that are not ordinary: padding, and vectors without a direction."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._base import checks
+from jaxot._base.checks import AnyArray
+from jaxot._base.records import record
+
+
+@record
+class Marks:
+    """A boolean for each point, or None if no point is marked."""
+
+    masked: AnyArray | None = None  # padding: it has no weight, whatever weights are passed
+    blank: AnyArray | None = None  # a cosine's zero vector: it has no costs, so must have no weight
+
+    def is_masked(self, n: int) -> jax.Array:
+        return jnp.zeros(n, bool) if self.masked is None else jnp.asarray(self.masked)
+
+    def is_blank(self, n: int) -> jax.Array:
+        return jnp.zeros(n, bool) if self.blank is None else jnp.asarray(self.blank)
+
+    @property
+    def is_usable(self) -> AnyArray | None:
+        """The points that have coordinates, on the host if the marks are. None if all do."""
+        if self.masked is None or self.blank is None:
+            marked = self.blank if self.masked is None else self.masked
+            return None if marked is None else ~marked
+        return ~(self.masked | self.blank)
+
+    def check_weights(self, name: str, cloud: str, weights: AnyArray | None) -> None:
+        """Refuse concrete weight on a blank point. None stands for uniform weights."""
+        blank, known = checks.on_host(self.blank), checks.on_host(weights)
+        if blank is None or (known is None and weights is not None):
+            return
+        has_weight = blank if known is None else blank & (known.ravel() > 0)
+        if has_weight.any():
+            raise ValueError(
+                f"{cloud}[{has_weight.argmax()}] is a zero vector, which has no direction. Drop "
+                f"it, mask it, or give it zero weight in {name}."
+            )
+
+    def without_masked(self, weights: AnyArray | None) -> AnyArray | None:
+        """For the checks on the host. If the mask is traced, then so is the result."""
+        if weights is None or self.masked is None:
+            return weights
+        masked, known = checks.on_host(self.masked), checks.on_host(weights)
+        if masked is None or known is None:
+            return jnp.where(self.masked, 0, weights.ravel())
+        return np.where(masked, 0, known.ravel())
+
+    def padded(self, n: int, size: int) -> "Marks":
+        """On the host, with masked points added after these n."""
+
+        def longer(marked: AnyArray | None, fill: bool) -> np.ndarray:
+            own = np.zeros(n, bool) if marked is None else checks.to_numpy(marked)
+            return np.append(own, np.full(size - n, fill))
+
+        blank = None if self.blank is None else longer(self.blank, False)
+        return Marks(longer(self.masked, True), blank)
+
+
+def keeping(keep: AnyArray | None) -> Marks:
+    """From a caller's `mask`."""
+    return Marks(None if keep is None else checks.to_device(~keep))
+
+
+UNMARKED = Marks(), Marks()

@@ -1,0 +1,37 @@
+"""`cost @ x`, with the infinities and NaN that the dense product would have."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base.batching import when
+from jaxot._kernel.energy import FORBIDDEN_COST
+from jaxot._kernel.matrix import CostMatrix, OpenCost
+
+_Multiply = Callable[[jax.Array], jax.Array]
+
+
+def product(cost: OpenCost, x: jax.Array) -> jax.Array:
+    """For `x` of shape `(m, d)`. A forbidden pair counts as inf, or as 0 where `x` is 0."""
+    finite = _each_column(cost.matrix.less(0).accurate_times, x)
+    if not cost.matrix.may_forbid:
+        return finite
+    held: CostMatrix = lax.stop_gradient(cost.matrix)
+
+    def infinities() -> jax.Array:
+        bans, signs = held.map(_is_forbidden), lax.stop_gradient(x)
+        up, down = (_each_column(bans.times, z.astype(x.dtype)) for z in (signs > 0, signs < 0))
+        return jnp.where(up > 0.5, np.inf, 0 * up) - jnp.where(down > 0.5, np.inf, 0 * down)
+
+    return finite + when(cost.extent.forbids, infinities, jnp.zeros_like(lax.stop_gradient(finite)))
+
+
+def _each_column(multiply: _Multiply, x: jax.Array) -> jax.Array:
+    return multiply(x[:, 0])[:, None] if x.shape[1] == 1 else jax.vmap(multiply, 1, 1)(x)
+
+
+def _is_forbidden(cost: jax.Array) -> jax.Array:
+    return (cost >= FORBIDDEN_COST).astype(cost.dtype)

@@ -1,0 +1,154 @@
+"""What a full cost holds: the caller's inputs, from which a solve makes its matrix."""
+
+import abc
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxot._base import checks
+from jaxot._base.arrays import Flag, Pair, Tree, everywhere, uniform_on
+from jaxot._base.checks import AnyArray
+from jaxot._base.records import record, static
+from jaxot._base.tangents import substitute
+from jaxot._kernel.block_matrix import BlockMatrix
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._kernel.rule import Entries, Formula
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._cost import Geometry
+
+# For each side, the points that have coordinates, or None if all do.
+Usable = tuple[AnyArray | None, AnyArray | None]
+
+
+class Made(NamedTuple):
+    matrix: CostMatrix
+    invalid: jax.Array  # if so, the matrix has been made from harmless numbers
+
+
+class Source(abc.ABC):
+    """Subclasses are records. Only the first two members must be given."""
+
+    is_distance: ClassVar[bool] = False  # whether no cost is negative, or forbids its pair
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype | None:
+        """None if its numbers yield to the weights' dtype."""
+
+    @abc.abstractmethod
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made: ...
+
+    def within(self) -> tuple[Self, Self] | None:
+        """Of each side against itself. None if the rows and columns must be the same points."""
+        return None
+
+    def padded(self, size: int) -> Self | None:
+        """On the host, with each side's last point repeated up to `size`, if that can be done."""
+        return None
+
+    def for_certificate(self) -> Self:
+        return self
+
+    def zeros_are_exact(self, counted: jax.Array) -> Flag:
+        return True
+
+    def geometry(self, usable: Usable, most_dimensions: int) -> Geometry | None:
+        return None
+
+    def sides_on_host(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Each side's points, if they are known, to tell whether two costs share a side."""
+        return None, None
+
+    def known_mean(self, usable: Usable) -> jax.Array | None:
+        """The mean cost, if it can be had on the host without compiling anything."""
+        return None
+
+    def mean(self, pairs: AllPairs, usable: Usable, counted: Pair) -> tuple[jax.Array, jax.Array]:
+        """Over the `counted` points, and whether it is invalid."""
+        dtype = self.dtype or checks.default_float()
+        matrix, invalid = self.matrix(pairs, dtype, usable, counted)
+        a, b = (uniform_on(x, dtype) for x in counted)
+        return (a * matrix.times(b)).sum(), invalid
+
+
+def repeating_last(x: AnyArray, size: int, axes: int = 1) -> np.ndarray:
+    """Along the first `axes`. It leaves the range of the costs as it is."""
+    edges = [(0, size - length if axis < axes else 0) for axis, length in enumerate(x.shape)]
+    return np.pad(checks.to_numpy(x), edges, "edge")
+
+
+def zero_unless_finite(points: Tree) -> tuple[Tree, jax.Array]:
+    """The points, or zeros in place of all their floats if any is not finite; and if so."""
+    invalid = jnp.array(False)
+    for leaf in filter(checks.is_float, jax.tree.leaves(points)):
+        invalid |= ~everywhere(jnp.isfinite(leaf))
+    harmless = jax.tree.map(
+        lambda x: substitute(x, invalid, 0) if checks.is_float(x) else x, points
+    )
+    return harmless, invalid
+
+
+def are_equal_at(x: object, y: object, counted: jax.Array) -> Flag:
+    """Whether two sides' points are the same numbers, wherever they are `counted`."""
+    ours, theirs = jax.tree.leaves(x), jax.tree.leaves(y)
+    if [z.shape for z in ours] != [z.shape for z in theirs]:
+        return False
+    dtype = checks.default_float()  # one side may hold integers
+    matches = (
+        p.astype(dtype) == q.astype(dtype) if p.dtype != q.dtype else p == q
+        for p, q in zip(ours, theirs, strict=True)
+    )
+    return everywhere(
+        jnp.hstack([z.reshape(len(counted), -1) for z in matches]) | ~counted[:, None]
+    )
+
+
+@record
+class FromMatrix(Source):
+    costs: AnyArray
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.costs.dtype
+
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
+        """A NaN among the costs shows in their extent."""
+        formula = Entries.of(jnp.asarray(self.costs).astype(dtype))
+        return Made(BlockMatrix(pairs, formula), jnp.array(False))
+
+    def padded(self, size: int) -> Self:
+        return replace(self, costs=repeating_last(self.costs, size, axes=2))
+
+
+@record
+class FromRule(Source):
+    """Any `Rule`, with the points of its two sides."""
+
+    formula: Formula[Any]
+    own_dtype: np.dtype = static()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.own_dtype
+
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
+        (x, y), invalid = zero_unless_finite((self.formula.x, self.formula.y))
+        return Made(BlockMatrix(pairs, self.formula.rule.prepared(x, y, dtype)), invalid)
+
+    def within(self) -> tuple[Self, Self]:
+        rows, cols = self.formula.rule.within(self.formula.x, self.formula.y)
+        return replace(self, formula=rows), replace(self, formula=cols)
+
+    def padded(self, size: int) -> Self:
+        x, y = jax.tree.map(lambda z: repeating_last(z, size), (self.formula.x, self.formula.y))
+        return replace(self, formula=Formula(x, y, self.formula.rule))
+
+    def zeros_are_exact(self, counted: jax.Array) -> Flag:
+        return are_equal_at(self.formula.x, self.formula.y, counted)
+
+    def sides_on_host(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        x, y = (checks.on_host(jax.tree.leaves(z)[0]) for z in (self.formula.x, self.formula.y))
+        return x, y

@@ -1,0 +1,73 @@
+"""The arithmetic of a cost that is a pattern, its values and a background."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base import checks
+from jaxot._base.arrays import everywhere
+from jaxot._base.tangents import substitute
+from jaxot._kernel.energy import Extent
+from jaxot._kernel.sparse_matrix import Rounding, SparseMatrix
+from jaxot._kernel.sparse_rows import Values
+from jaxot._layouts.chunks import of_any_degrees
+from jaxot._layouts.pattern import EntryPattern, Pattern
+
+_PADDED_WIDTH = 64  # entries in a row or column. With more, padding would slow a repeated solve.
+
+
+def opened(
+    pattern: Pattern, given: Values, rounding: Rounding, dtype: np.dtype
+) -> tuple[SparseMatrix, Extent, jax.Array]:
+    """The matrix in `dtype`, its extent, and whether it is invalid."""
+    background = given.background.astype(dtype)
+    stored = pattern.mask(given.stored.astype(dtype), lax.stop_gradient(background))
+    is_valid, covers_all = background > -np.inf, pattern.covers_all()
+    if pattern.is_stencil:
+        has_not_underflowed = (background != 0) | (given.background == 0)
+        is_valid &= everywhere(stored <= background) & has_not_underflowed
+    if covers_all is not False:
+        # A background that no pair has should not widen the range or make entries dear.
+        highest = lax.stop_gradient(pattern.mask(stored, -np.inf).max())
+        background = jnp.where(covers_all, highest, background)
+        stored = pattern.mask(stored, background)
+    error = lax.stop_gradient(rounding.astype(dtype))
+    extent = SparseMatrix(pattern, Values(stored, background), error).extent()
+    invalid = ~(is_valid & (extent.lowest > -np.inf))
+    # Stored values that are NaN or -inf do no harm as energies, and replacing them takes a copy.
+    values = Values(stored, substitute(background, invalid, 0))
+    return SparseMatrix(pattern, values, error), extent, invalid
+
+
+def mean(pattern: Pattern, values: Values, pairs: jax.Array | float) -> jax.Array:
+    """Over this many `pairs`, among which are all the stored ones."""
+    counts = pattern.counts(values.stored.dtype)
+    stored = (jnp.where(counts > 0, values.stored, 0) * (counts / pairs)).sum()
+    rest = jnp.where(pattern.covers_all(), 0, (pairs - counts.sum()) / pairs)
+    return stored + rest * jnp.where(rest > 0, values.background, 0)
+
+
+def padded(pattern: Pattern, given: Values, size: int) -> tuple[EntryPattern, Values] | None:
+    """On the host, a `size` x `size` pattern whose shapes depend on nothing else, if one fits."""
+    if pattern.is_stencil:
+        return None
+    rows, cols, values = map(checks.to_numpy, (*pattern.pairs(), given.stored))
+    rows, cols, values = (x[rows < pattern.shape[0]] for x in (rows, cols, values))
+    if max(np.bincount(x, minlength=1).max() for x in (rows, cols)) > _PADDED_WIDTH:
+        return None
+    background = checks.to_numpy(given.background)
+    if len(values) == math.prod(pattern.shape) and background > -np.inf:
+        background = values.max().astype(background.dtype)  # as if it had stayed unused
+    shape, room = (size, size), size * _PADDED_WIDTH
+    rows, cols, values = (
+        np.append(x, np.full(room - len(x), fill, x.dtype))
+        for x, fill in ((rows, size), (cols, size), (values, 0))
+    )
+    by_row = of_any_degrees(rows, cols, shape, _PADDED_WIDTH)
+    by_col = of_any_degrees(cols, rows, shape, _PADDED_WIDTH)
+    lists = checks.to_device(rows), checks.to_device(cols)
+    longer = EntryPattern(*lists, by_row, by_col, shape, room, True, pattern.is_cheap)
+    return longer, Values(checks.to_device(values), checks.to_device(background))

@@ -1,0 +1,70 @@
+"""Which constants of a traced function are the caller's own numbers.
+
+A trace in float32 holds 1.0 both for `1` and for `1 + 1e-9`. They must be told apart: a threshold
+that is in doubt leaves `abs(p - q) <= 1` undecided for all neighbours on a lattice.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxot._base import checks
+from jaxot._base.checks import AnyArray
+from jaxot.costs._traced.jaxprs import Body, nested, type_of
+from jaxot.costs._traced.program import PairFunction
+
+
+def which_are_exact(
+    constants: Sequence[AnyArray],
+    function: PairFunction,
+    shapes: Sequence[tuple[int, ...]],
+    dtypes: Sequence[np.dtype],
+) -> np.ndarray:
+    """For each constant, whether it is known that tracing `function` did not round it."""
+    is_exact = [
+        isinstance(x, jax.Array) or not checks.is_float(x) or x.dtype == np.float64
+        for x in constants
+    ]
+    scalars = [k for k, x in enumerate(constants) if not (is_exact[k] or x.ndim)]
+    if scalars:
+        written = _scalars_in_float64(function, shapes, dtypes)
+        for k in scalars:
+            with np.errstate(over="ignore"):
+                sources = written[written.astype(constants[k].dtype) == constants[k]]
+            is_exact[k] = bool(sources.size and (sources == float(constants[k])).all())
+    return np.array(is_exact, bool)
+
+
+def _scalars_in_float64(
+    function: PairFunction, shapes: Sequence[tuple[int, ...]], dtypes: Sequence[np.dtype]
+) -> np.ndarray:
+    """The scalars in a trace on points of 64 bits, or none if the function refuses such points."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("standard"),
+        warnings.catch_warnings(action="ignore"),  # the caller did not ask for these dtypes
+    ):
+        wide = [np.int64 if dtype.kind in "biu" else np.float64 for dtype in dtypes]
+        try:
+            points = map(jax.ShapeDtypeStruct, shapes, wide)
+            body = Body.of(jax.make_jaxpr(lambda p, q: function(p, q))(*points))
+        except Exception:  # the caller's code, which may raise anything
+            return np.empty(0)
+        return np.array([float(x.val) for x in _literals(body) if _is_real_scalar(x)])
+
+
+def _literals(body: Body) -> Iterator[core.Literal]:
+    atoms = list(body.outputs)
+    for equation in nested(body.equations):
+        atoms += equation.invars
+        atoms += [x for inner in core.jaxprs_in_params(equation.params) for x in inner.outvars]
+    return (x for x in atoms if isinstance(x, core.Literal))
+
+
+def _is_real_scalar(x: core.Literal) -> bool:
+    kinds = (jnp.floating, jnp.integer)
+    return not type_of(x).shape and any(jnp.issubdtype(type_of(x).dtype, k) for k in kinds)

@@ -1,0 +1,568 @@
+"""The promises that jaxot makes for every cost, each as a function of a `Kind`.
+
+    test_promise = conformance.suite(Kind("low_rank", low_rank))
+
+runs them all on a new kind. Compiling is what takes the time, so promises that can share a program
+do, and the promises of memory are only lowered.
+"""
+
+import functools
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import ot
+import pytest
+from kinds import MESH, NOT_APPLICABLE
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import largest_array, simplex
+from scipy.special import softmax
+
+import jaxot
+
+SMALL, LARGE = 12, 24_000  # rows
+REG, TOL = 0.4, 1e-11
+KEPT = 4  # points on each side that are not padding: under half, so that no median finds them
+DRAWS = 20_000
+
+
+class Problem(NamedTuple):
+    """All that a solve is differentiable in."""
+
+    inputs: tuple[np.ndarray, ...]
+    a: np.ndarray
+    b: np.ndarray
+    reg: np.ndarray
+
+
+def unoptimised_jit(function):
+    """For programs in float64 that run once on tiny inputs. XLA's passes stay, and LLVM's go."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def as_a_user():
+    """Float32. The strict promotion rules of the tests stay on."""
+    return jax.enable_x64(False)
+
+
+def prepare(kind, size=SMALL):
+    """An example, a problem on it, and a builder that takes that problem's inputs when traced."""
+    example, rng = kind.example(size), np.random.default_rng(2)
+    if example.differentiable:
+        build, shape = example.build, jax.eval_shape(example.build, *example.inputs).shape
+    else:
+        cost = example.build(*example.inputs)
+        build, shape = (lambda *inputs: cost), cost.shape
+    weights = (simplex(rng, points) for points in shape)
+    return example, Problem(example.inputs, *weights, np.array(REG)), build
+
+
+def direction(example, problem):
+    """A change of everything at once, which keeps the weights' totals and their zeros."""
+    rng = np.random.default_rng(3)
+    size = 0.3 if example.differentiable else 0.0
+    inputs = tuple(np.asarray(size * rng.uniform(-1, 1, x.shape)) for x in problem.inputs)
+
+    def of_weights(weights):
+        change = rng.uniform(-1, 1, len(weights))
+        return weights * (change - weights @ change)
+
+    return Problem(inputs, of_weights(problem.a), of_weights(problem.b), np.array(0.1))
+
+
+def moved(problem, change, step):
+    return jax.tree.map(lambda x, dx: x + step * dx, problem, change)
+
+
+def inner(gradient, change):
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(change), strict=True)
+    return sum(np.vdot(np.asarray(x, np.float64), dx) for x, dx in pairs)
+
+
+def probe(*shape):
+    """Fixed numbers of both signs, with no pattern that a cost shares."""
+    return np.cos(1.0 + np.arange(np.prod(shape, dtype=int)) ** 2).reshape(shape)
+
+
+def score(members):
+    """One number that depends on every entry of every member."""
+    return sum((x * probe(*x.shape)).sum() for x in members.values())
+
+
+def solve(cost, problem, tol=TOL, **options):
+    return jaxot.sinkhorn(cost, problem.a, problem.b, reg=problem.reg, tol=tol, **options)
+
+
+def solve_by_oracle(example, problem):
+    return oracles.sinkhorn(example.matrix(*problem.inputs), problem.a, problem.b, problem.reg)
+
+
+def new_rows(example, inputs):
+    """The inputs of a cost from other points to the same columns, where a builder allows that."""
+    return (1.1 * inputs[0], *inputs[1:]) if example.differentiable else inputs
+
+
+def members(example, build, problem):
+    """A solution, and every differentiable member of it and of its plan."""
+    cost = build(*problem.inputs)
+    sol, (n, m) = solve(cost, problem), cost.shape
+    plan = sol.plan
+    found = {
+        "value": sol.value,
+        "transport_cost": sol.transport_cost,
+        "f": sol.f,
+        "g": sol.g,
+        "plan.transport_cost": plan.transport_cost,
+        "plan @ v": plan @ probe(m, 2),
+        "v @ plan": probe(n) @ plan,
+        "marginals": jnp.concatenate(plan.marginals()),
+        "todense": plan.todense(),
+        "project": plan.project(probe(m, 2)),
+        "extend": plan.extend(build(*new_rows(example, problem.inputs))) @ probe(m),
+    }
+    if lists_entries(cost):
+        found["entries"] = jnp.zeros((n, m)).at[cost.rows, cost.cols].add(plan.entries, mode="drop")
+        found["background_mass"] = plan.background_mass
+        found["background_marginals"] = jnp.concatenate(plan.background_marginals())
+    return sol, found
+
+
+def lists_entries(cost):
+    return isinstance(cost, jaxot.SparseCost | jaxot.GridCost)
+
+
+def members_by_oracle(example, problem, stored):
+    sol = solve_by_oracle(example, problem)
+    P, (n, m), shift = sol.plan, sol.plan.shape, problem.b @ sol.g
+    new_costs = example.matrix(*new_rows(example, problem.inputs))
+    extended = softmax(np.log(problem.b) + (sol.g - new_costs) / problem.reg, axis=1) / n
+    found = {
+        "value": sol.value,
+        "transport_cost": sol.transport_cost,
+        "f": sol.f + shift,
+        "g": sol.g - shift,
+        "plan.transport_cost": sol.transport_cost,
+        "plan @ v": P @ probe(m, 2),
+        "v @ plan": probe(n) @ P,
+        "marginals": np.r_[problem.a, problem.b],
+        "todense": P,
+        "project": P @ probe(m, 2) / problem.a[:, None],
+        "extend": extended @ probe(m),
+    }
+    if stored is not None:
+        rest = np.where(stored, 0, P)
+        found["entries"] = P - rest
+        found["background_mass"] = rest.sum()
+        found["background_marginals"] = np.r_[rest.sum(1), rest.sum(0)]
+    return found
+
+
+@functools.cache
+def expected_members(kind):
+    """The members, and the slope of their score along `direction`."""
+    example, problem, _ = prepare(kind)
+    cost, change, stored = example.build(*example.inputs), direction(example, problem), None
+    if lists_entries(cost):
+        stored = np.zeros(np.add(cost.shape, 1), bool)  # with room for the padding's indices
+        stored[cost.rows, cost.cols] = True
+        stored = stored[:-1, :-1]
+
+    def at(step):
+        return members_by_oracle(example, moved(problem, change, step), stored)
+
+    return at(0.0), oracles.slope(lambda step: score(at(step)))
+
+
+def assert_members_match(found, expected):
+    assert found.keys() == expected.keys()
+    for name in expected:
+        assert_allclose(found[name], expected[name], atol=1e-8, err_msg=name)
+
+
+def assert_top_k_matches(masses, cols, P):
+    assert_allclose(masses, -np.sort(-P, 1)[:, : masses.shape[1]], atol=1e-9)
+    assert_allclose(np.take_along_axis(P, np.asarray(cols), 1), masses, atol=1e-9)
+
+
+def assert_draws_match(rows, cols, P):
+    """Counts within six standard deviations, by pair, by row and by column."""
+    counts = np.zeros(P.shape)
+    np.add.at(counts, (np.asarray(rows), np.asarray(cols)), 1)
+    assert not counts[P == 0].any(), "a forbidden pair was drawn"
+    for axis in ((), 0, 1):
+        mean = DRAWS * P.sum(axis)
+        assert (np.abs(counts.sum(axis) - mean) <= 6 * np.sqrt(mean) + 6).all(), axis
+
+
+# The bracket.
+
+
+def bracket(kind):
+    """Float32 brackets hold for the caller's float64 numbers, and are as narrow as was asked."""
+    with as_a_user():
+        example, problem, _ = prepare(kind)
+        cost, C = example.build(*example.inputs), example.matrix(*example.inputs)
+        # The network simplex is good to about 1e-13, far below a float32 bound's last digit.
+        optimum = ot.emd2(problem.a, problem.b, np.minimum(C, 1e3), numItermax=10**7)
+        for accuracy in (1e-2, 1e-3, 1e-9):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", jaxot.ConvergenceWarning)
+                res = jaxot.approx_ot(cost, problem.a, problem.b, accuracy=accuracy, max_iter=5000)
+            lower, upper = float(res.lower_bound), float(res.value)
+            assert lower <= optimum <= upper, (accuracy, lower, optimum, upper)
+            assert bool(res.converged) == (accuracy >= 1e-3), (accuracy, res.status)
+            assert upper - lower <= max(accuracy, 1e-3), (accuracy, lower, upper)
+
+
+# Units and padding: one float32 program, on new numbers.
+
+
+@functools.lru_cache(1)
+def float32_program(kind):
+    example = kind.example(SMALL)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def program(problem, built):
+        sol = solve(example.build(*problem.inputs) if built is None else built, problem, tol=1e-5)
+        return sol.value + sol.transport_cost, sol.status
+
+    def run(problem):
+        with as_a_user():
+            built = None if example.differentiable else example.build(*problem.inputs)
+            return program(jax.tree.map(lambda x: np.asarray(x, np.float32), problem), built)
+
+    return run
+
+
+def loss_and_slope_by_oracle(example, problem, change, kept=None):
+    def loss(step):
+        inputs, a, b, reg = moved(problem, change, step)
+        sol = oracles.sinkhorn(example.matrix(*inputs)[:kept, :kept], a[:kept], b[:kept], reg)
+        return sol.value + sol.transport_cost
+
+    return loss(0.0), oracles.slope(loss)
+
+
+def units(kind):
+    """The loss and its gradient are the same in any units whose result float32 holds."""
+    example, problem, _ = prepare(kind)
+    change = direction(example, problem)
+    expected = loss_and_slope_by_oracle(example, problem, change)
+    for unit in (1.0, 1e-9, 1e10, 1e-17, 1e13):
+        price = unit**example.power
+
+        def converted(problem, unit=unit, price=price):
+            inputs = tuple(unit * x for x in problem.inputs)
+            return problem._replace(inputs=inputs, reg=price * problem.reg)
+
+        (loss, status), gradient = float32_program(kind)(converted(problem))
+        found = float(loss) / price, inner(gradient, converted(change)) / price
+        assert_allclose(found, expected, atol=3e-4, err_msg=f"inputs times {unit}")
+        assert status == jaxot.Status.CONVERGED, (unit, status)
+
+
+def padding(kind):
+    """Points without weight change neither the loss nor its gradient, wherever they lie."""
+    example, problem, _ = prepare(kind)
+
+    def filled(x):
+        is_kept = np.arange(len(x))[:, None] < KEPT if x.ndim == 2 else True
+        return np.where(is_kept, x, example.filler)
+
+    a, b = (x * (np.arange(len(x)) < KEPT) / x[:KEPT].sum() for x in (problem.a, problem.b))
+    problem = Problem(tuple(map(filled, problem.inputs)), a, b, problem.reg)
+    change = direction(example, problem)
+    (loss, status), gradient = float32_program(kind)(problem)
+    expected = loss_and_slope_by_oracle(example, problem, change, KEPT)
+    assert_allclose([loss, inner(gradient, change)], expected, atol=3e-4)
+    assert status == jaxot.Status.CONVERGED, status
+
+
+# jit, the plan's readers and first derivatives: one float64 program.
+
+
+class Compiled(NamedTuple):
+    sol: jaxot.SinkhornResult
+    members: dict[str, jax.Array]
+    top_k: tuple[jax.Array, jax.Array]
+    draws: tuple[jax.Array, jax.Array]
+
+
+@functools.lru_cache(1)
+def under_jit(kind):
+    """What one jitted solve gives, and the slope of its members' score."""
+    example, problem, build = prepare(kind)
+
+    def program(problem):
+        sol, found = members(example, build, problem)
+        plan = jax.lax.stop_gradient(sol.plan)
+        draws = plan.sample(jax.random.key(0), DRAWS)
+        return score(found), Compiled(sol, found, plan.top_k(2), draws)
+
+    gradient, found = unoptimised_jit(jax.grad(program, has_aux=True))(problem)
+    return found, inner(gradient, direction(example, problem))
+
+
+def jit(kind):
+    """Every member of the result is right: the plan's products, `project` and `extend` too."""
+    found, _ = under_jit(kind)
+    assert found.sol.converged
+    assert_members_match(found.members, expected_members(kind)[0])
+
+
+def plan_readers(kind):
+    """`top_k`, `sample` and `to_scipy` read the same plan."""
+    found, P = under_jit(kind)[0], expected_members(kind)[0]["todense"]
+    assert_top_k_matches(*found.top_k, P)
+    assert_draws_match(*found.draws, P)
+    threshold = 1.01 * P.mean()
+    listed = found.sol.plan.to_scipy(threshold).toarray()
+    assert_allclose(listed, np.where(threshold <= P, P, 0), atol=1e-9)
+
+
+def first_derivatives(kind):
+    """Of every member, in the cost's inputs, the weights and reg."""
+    assert_allclose(under_jit(kind)[1], expected_members(kind)[1], rtol=1e-6, atol=1e-7)
+
+
+def second_derivatives(kind):
+    example, problem, build = prepare(kind)
+    change = direction(example, problem)
+    gradient = jax.grad(lambda problem: solve(build(*problem.inputs), problem).value)
+    found = unoptimised_jit(lambda problem, change: jax.jvp(gradient, [problem], [change])[1])
+    expected = oracles.curvature(
+        lambda step: solve_by_oracle(example, moved(problem, change, step)).value,
+        step=5e-4,  # short of the nearest kink, where a pair would wrap the other way
+    )
+    assert_allclose(inner(found(problem, change), change), expected, rtol=1e-5, atol=1e-6)
+
+
+# The other transformations.
+
+
+def vmap(kind):
+    """An invalid element, masked out, leaves no trace in any member or in shared gradients."""
+    example, problem, build = prepare(kind)
+
+    def element(problem, invalid):
+        inputs = tuple(x * (1 + 0.1 * invalid) for x in problem.inputs)
+        a = problem.a.at[:2].add(invalid * np.array([-1.0, 1.0]))  # a negative weight
+        sol, found = members(example, build, problem._replace(inputs=inputs, a=a))
+        masked = {name: jnp.where(sol.converged, x, 0) for name, x in found.items()}
+        return score(masked), (sol.status, found)
+
+    def total(problem):
+        scores, rest = jax.vmap(element, (None, 0))(problem, np.array([0.0, 1.0]))
+        return scores.sum(), rest
+
+    gradient, (status, found) = unoptimised_jit(jax.grad(total, has_aux=True))(problem)
+    expected, slope = expected_members(kind)
+    assert_array_equal(status, [jaxot.Status.CONVERGED, jaxot.Status.INVALID_INPUT])
+    assert np.isnan(found["value"][1])
+    assert_members_match({name: np.asarray(x)[0] for name, x in found.items()}, expected)
+    assert_allclose(inner(gradient, direction(example, problem)), slope, rtol=1e-6, atol=1e-7)
+
+
+STEPS = np.array([1.5, 1.0])  # of reg, along the scan
+SHARES = np.array([1.0, 1.0, 2.0, 1.0])  # of reg, on each device
+
+
+def scanned(build, problem):
+    """A score of `plan @ v`, summed over warm-started steps, and the last plan's other readers."""
+
+    def step(init, factor):
+        cost = build(*problem.inputs)
+        sol = solve(cost, problem._replace(reg=factor * problem.reg), init=init)
+        plan = jax.lax.stop_gradient(sol.plan)
+        readings = plan.top_k(2), plan.sample(jax.random.key(0), DRAWS)
+        n, m = cost.shape
+        return (sol.f, sol.g), (probe(n) @ (sol.plan @ probe(m)), readings)
+
+    _, (scores, readings) = jax.lax.scan(step, (0 * problem.a, 0 * problem.b), STEPS)
+    return scores.sum(), jax.tree.map(lambda x: x[-1], readings)
+
+
+@functools.lru_cache(1)
+def scans_on_devices(kind):
+    """`scanned` and its gradient on each device. Where `shard_map` does not apply, they loop."""
+    _, problem, build = prepare(kind)
+    program = jax.value_and_grad(functools.partial(scanned, build), has_aux=True)
+    problems = [problem._replace(reg=share * problem.reg) for share in SHARES]
+    if (kind.name, "shard_map") in NOT_APPLICABLE:
+        return list(map(unoptimised_jit(program), problems))
+
+    def on_device(problems):
+        found = program(jax.tree.map(lambda x: x[0], problems))
+        return jax.tree.map(lambda x: x[None], found)
+
+    mapped = jax.shard_map(on_device, mesh=MESH, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    found = jax.device_get(unoptimised_jit(mapped)(jax.tree.map(lambda *x: np.stack(x), *problems)))
+    return [jax.tree.map(lambda x, k=k: x[k], found) for k in range(len(SHARES))]
+
+
+def assert_scan_matches(kind, device):
+    example, problem, _ = prepare(kind)
+    problem = problem._replace(reg=SHARES[device] * problem.reg)
+    change = direction(example, problem)
+
+    def total(step):
+        at = moved(problem, change, step)
+        P = sum(solve_by_oracle(example, at._replace(reg=x * at.reg)).plan for x in STEPS)
+        return probe(len(at.a)) @ P @ probe(len(at.b))
+
+    (found, (top_k, draws)), gradient = scans_on_devices(kind)[device]
+    assert_allclose([found, inner(gradient, change)], [total(0.0), oracles.slope(total)], atol=1e-7)
+    P = solve_by_oracle(example, problem).plan
+    assert_top_k_matches(*top_k, P)
+    assert_draws_match(*draws, P)
+
+
+def scan(kind):
+    """Building, solving from a warm start and reading the plan, inside `scan` under `grad`."""
+    assert_scan_matches(kind, device=0)
+
+
+def shard_map(kind):
+    """The same inside the caller's `shard_map`, on a device whose problem is its own."""
+    assert_scan_matches(kind, device=2)
+
+
+# cost @ v and v @ cost.
+
+
+def applied(C, vectors):
+    right, rights, left, lefts = vectors
+    return {"C @ v": C @ right, "C @ V": C @ rights, "v @ C": left @ C, "V @ C": lefts @ C}
+
+
+def vectors_for(problem):
+    n, m = len(problem.a), len(problem.b)
+    return probe(m), probe(m, 3), probe(n), probe(3, n)
+
+
+def products(kind):
+    """With a vector and a matrix on each side, and with their gradients."""
+    example, problem, build = prepare(kind)
+
+    @unoptimised_jit
+    @functools.partial(jax.grad, has_aux=True)
+    def program(arguments):
+        found = applied(build(*arguments[0]), arguments[1])
+        return score(found), found
+
+    def by_oracle(arguments):
+        return applied(example.matrix(*arguments[0]), arguments[1])
+
+    # A forbidden pair makes its row infinite, which has no derivative.
+    vectors = vectors_for(problem)
+    positive = problem.inputs, tuple(map(np.abs, vectors))
+    assert_members_match(program(positive)[1], by_oracle(positive))
+
+    finite = tuple(np.where(x < np.inf, x, 3.0) for x in problem.inputs), vectors
+    change = direction(example, problem).inputs, tuple(np.sin(3 * x) for x in vectors)
+    gradient, found = program(finite)
+    assert_members_match(found, by_oracle(finite))
+    slope = oracles.slope(lambda step: score(by_oracle(moved(finite, change, step))))
+    assert_allclose(inner(gradient, change), slope, rtol=1e-7, atol=1e-7)
+
+
+def products_of_wrong_shapes(kind):
+    example = kind.example(SMALL)
+    cost = example.build(*example.inputs)
+    n, m = cost.shape
+    for shape in [(), (m + 1,), (2, m), (m, 2, 2)]:
+        with pytest.raises(ValueError, match="shape"):
+            cost @ np.ones(shape)
+    for shape in [(), (n + 1,), (n, 2), (2, 2, n)]:
+        with pytest.raises(ValueError, match="shape"):
+            np.ones(shape) @ cost
+
+
+# Memory.
+
+
+def assert_linear_memory(function, *arguments):
+    """No array of the lowered program holds 2% of the pairs, which is 480 numbers for a point."""
+    largest = largest_array(jax.jit(function).lower(*arguments).as_text())
+    assert largest < LARGE**2 / 50, f"{function.__name__} holds {largest:,} numbers in one array"
+
+
+def memory(kind):
+    """Of the first derivative through a plan inside `scan`, and of a second derivative."""
+    _, problem, build = prepare(kind, LARGE)
+
+    def gradient_in_scan(problem):
+        def step(problem, factor):
+            plan = solve(build(*problem.inputs), problem._replace(reg=factor * problem.reg)).plan
+            return problem, (plan @ problem.b) @ problem.a
+
+        return jax.lax.scan(step, problem, STEPS)[1].sum()
+
+    def second_derivative(problem):
+        gradient = jax.grad(lambda problem: solve(build(*problem.inputs), problem).value)(problem)
+        return sum((x**2).sum() for x in jax.tree.leaves(gradient))
+
+    assert_linear_memory(jax.grad(gradient_in_scan), problem)
+    assert_linear_memory(jax.grad(second_derivative), problem)
+
+
+def memory_of_products(kind):
+    _, problem, build = prepare(kind, LARGE)
+
+    def products_in_scan(inputs, vectors):
+        def step(inputs, _):
+            return inputs, sum((x**2).sum() for x in applied(build(*inputs), vectors).values())
+
+        return jax.lax.scan(step, inputs, length=2)[1].sum()
+
+    assert_linear_memory(jax.grad(products_in_scan, (0, 1)), problem.inputs, vectors_for(problem))
+
+
+# Promises that share a program are neighbours, because only the last program is kept.
+PROMISES = (
+    bracket,
+    units,
+    padding,
+    jit,
+    plan_readers,
+    first_derivatives,
+    second_derivatives,
+    vmap,
+    scan,
+    shard_map,
+    products,
+    products_of_wrong_shapes,
+    memory,
+    memory_of_products,
+)
+_ALWAYS_QUICK = (products, products_of_wrong_shapes)  # they compile no solver
+
+
+def suite(*kinds, quick=(), not_applicable=NOT_APPLICABLE):
+    """A test of every promise on each of `kinds`.
+
+    Args:
+        kinds: The kinds of cost.
+        quick: Pairs of a kind's and a promise's name that are not marked slow.
+        not_applicable: The reason to skip such a pair, by pair.
+    """
+
+    def case(kind, promise):
+        pair, marks = (kind.name, promise.__name__), []
+        if pair in not_applicable:
+            marks.append(pytest.mark.skip(reason=not_applicable[pair]))
+        if pair not in quick and promise not in _ALWAYS_QUICK:
+            marks.append(pytest.mark.slow)
+        return pytest.param(kind, promise, id="-".join(pair), marks=marks)
+
+    cases = [case(kind, promise) for kind in kinds for promise in PROMISES]
+
+    @pytest.mark.parametrize(("kind", "promise"), cases)
+    def test_promise(kind, promise):
+        promise(kind)
+
+    return test_promise
