@@ -39,3 +39,12 @@ def default_config():
         jax.numpy_rank_promotion("allow"),
     ):
         yield
+
+
+@pytest.fixture(autouse=True)
+def small_heap_for_leak_checks(request):
+    """`jax.checking_leaks` collects garbage at every trace, which takes minutes on a full heap."""
+    if "leak" in request.node.name:
+        gc.freeze()
+    yield
+    gc.unfreeze()

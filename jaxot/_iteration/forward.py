@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.batching import sharing_kernel
+from jaxot._base.batching import aligned, sharing_kernel
 from jaxot._iteration.options import Options
 from jaxot._iteration.problem import Problem
 from jaxot._kernel.energy import Extent
@@ -54,6 +54,7 @@ def forward_only(
         options = replace(options, max_iter=jnp.where(problem.invalid, 0, options.max_iter))
         common = KernelInputs(problem.matrix, problem.extent, problem.reg)
         rest = _OtherInputs(problem.ordinary_span, problem.marginals, problem.fault, options)
-        return batched(problem.matrix.batch_room, *lax.stop_gradient((common, (rest, extra))))
+        held = aligned(lax.stop_gradient((common, (rest, extra))))
+        return batched(problem.matrix.batch_room, *held)
 
     return call

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Flag, Pair, epsilon, everywhere, tiny
+from jaxot._base.arrays import Flag, Pair, epsilon, everywhere
 from jaxot._base.powers import scrambled
 from jaxot._base.records import record
 from jaxot._kernel.energy import (
@@ -163,7 +163,7 @@ class SparseMatrix(CostMatrix):
             return jnp.where(cost < FORBIDDEN_COST, bound, 0)
 
         lower = self.values.map(lambda cost: jnp.maximum(cost - error(cost), self.error.least))
-        upper = self.values.map(lambda cost: cost + error(cost) + tiny(cost))
+        upper = self.values.map(lambda cost: cost + error(cost))
         return replace(self, values=lower), replace(self, values=upper)
 
     def rounding(self, potentials: Pair) -> tuple[float, float]:

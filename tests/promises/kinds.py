@@ -222,3 +222,16 @@ NOT_APPLICABLE = {
     ("small_grid", "memory_of_products"): "at a large size it is the separable grid",
     ("recomputed", "shard_map"): "the cost is already spread over the mesh's only axis",
 }
+
+# These builders give a plain `SparseCost`, so what follows the builder is the `sparse` kind's own
+# program. Their gradients in their inputs are checked under `units` and `padding`.
+_AFTER_THE_BUILDER = ["jit", "plan_readers", "first_derivatives", "second_derivatives", "vmap"]
+NOT_APPLICABLE |= {
+    (kind, promise): "after the builder, it is the program of the kind `sparse`"
+    for kind in ("graph", "gram", "knn")
+    for promise in _AFTER_THE_BUILDER
+}
+NOT_APPLICABLE |= {
+    ("graph", promise): "it is built on the host, and then is a cost of the kind `sparse`"
+    for promise in ("scan", "shard_map", "memory")
+}
