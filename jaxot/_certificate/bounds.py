@@ -117,8 +117,12 @@ def upper_bound(
     else:
         moved = rounded(plan, a, b, symmetric=symmetric)
 
-    prices = ceiling.less(extent.reference)
-    value = accurate_sum(OpenPlan(problem.matrix, moved.coupling).priced_rows(prices))
+    # <P, C> = <P, C - f - g> + a @ f + b @ g. A kernel that is computed anew in each pass differs
+    # between passes by an ulp of its exponents. In this form, that error only multiplies the gap.
+    potentials = jnp.where(a > 0, lower.f - extent.reference, 0), jnp.where(b > 0, lower.g, 0)
+    prices, (f, g) = ceiling.reduced(extent.reference, potentials)
+    excess = OpenPlan(problem.matrix, moved.coupling).priced_rows(prices)
+    value = accurate_sum(jnp.concatenate([excess, a * f, b * g]))
     # The kernel's background is a term of rank one too, whose mass is about its Gibbs weight.
     rank_one_mass = moved.added_mass + jnp.exp(-extent.span / problem.reg)
     # Mass that is missing only by floating-point error is priced by the potentials. That is exact
@@ -127,5 +131,5 @@ def upper_bound(
     unmoved = (p * jnp.abs(lower.f - extent.reference)).sum() + (q * jnp.abs(lower.g)).sum()
     rounding = _RANK_ONE_ULPS * eps * extent.span * rank_one_mass + _SUM_ULPS * eps * jnp.abs(value)
     value += unmoved + rounding + lower.allowance
-    is_feasible = moved.is_complete & rows_fit & cols_fit
+    is_feasible = moved.is_complete & rows_fit & cols_fit & jnp.isfinite(value)
     return Upper(jnp.where(is_feasible, value, np.inf), moved.coupling)

@@ -25,6 +25,7 @@ from jaxot._layouts.layout import Operands
 
 MOST_STORED = 2**24  # pairs, which take 64 MB in float32
 MOST_AT_ONCE = MOST_STORED  # pairs, over all the problems of a batch
+_FEW = 16  # points, that can each be compared with all
 _SURVEYED = 256  # points of each side
 # Beyond its own error, a cost may differ from its transpose by these shares of its height above
 # the lowest cost, and of its size. The caller may have rounded a matrix in the making.
@@ -39,7 +40,8 @@ def evenly_spread(counted: jax.Array, count: int) -> jax.Array:
     """The indices of this many of the `counted` points, from the first to the last."""
     passed = jnp.cumsum(counted, dtype=np.int32)
     ranks = np.linspace(0, 1, count, dtype=np.float32) * (passed[-1] - 1).astype(np.float32)
-    found = jnp.searchsorted(passed, ranks.astype(np.int32), side="right", method="compare_all")
+    method = "compare_all" if count <= _FEW else "scan"  # which compiles a loop, but holds less
+    found = jnp.searchsorted(passed, ranks.astype(np.int32), side="right", method=method)
     return jnp.minimum(found, len(counted) - 1).astype(np.int32)
 
 
@@ -158,6 +160,10 @@ class BlockMatrix(Pairs, CostMatrix):
         if isinstance(reference, jax.Array):
             return self.changed(finite, Operands(scalars=(reference,)))
         return self.map(_zero_if_forbidden) if self.may_forbid else self
+
+    def reduced(self, reference: jax.Array, potentials: Pair) -> tuple[Self, Pair]:
+        f, g = potentials
+        return self.shifted((f + reference, g)).less(0), potentials
 
     def in_units(self, unit: jax.Array) -> Self:
         formula = self.formula

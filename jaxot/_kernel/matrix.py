@@ -100,6 +100,11 @@ class CostMatrix(Protocol):
     def less(self, reference: jax.Array | Literal[0]) -> Self:
         """The costs less `reference`, and 0 on forbidden pairs, which carry no mass."""
 
+    def reduced(self, reference: jax.Array, potentials: Pair) -> tuple[Self, Pair]:
+        """`less(reference)`, also less `f[i] + g[j]` if this kind can be. And the f and g taken."""
+        f, g = potentials
+        return self.less(reference), (jnp.zeros_like(f), jnp.zeros_like(g))
+
     def in_units(self, unit: jax.Array) -> Self:
         """The costs over `unit`, which is a power of four."""
 

@@ -44,12 +44,8 @@ def rounded(plan: OpenPlan, a: jax.Array, b: jax.Array, *, symmetric: bool) -> R
     """
     shrunk = _shrunk(plan, a, b, symmetric)
     term = RankOne(*_outer_factors(shrunk))
-    unmoved = (
-        jnp.where(shrunk.is_negligible, shrunk.p, 0),
-        jnp.where(shrunk.is_negligible, shrunk.q, 0),
-    )
     added_mass = term.left.sum() * term.right.sum()
-    return Rounded(shrunk.plan.coupling.plus(term), added_mass, unmoved, jnp.array(True))
+    return Rounded(shrunk.plan.coupling.plus(term), added_mass, _unmoved(shrunk), jnp.array(True))
 
 
 def rounded_on_allowed(
@@ -62,8 +58,7 @@ def rounded_on_allowed(
     root = jnp.sqrt(1 - share)
     p, q = shrunk.p + share * (a - shrunk.p), shrunk.q + share * (b - shrunk.q)
     shrunk = _Shrunk(shrunk.plan.scaled(root, root), p, q, shrunk.is_negligible)
-    unmoved = jnp.where(shrunk.is_negligible, p, 0), jnp.where(shrunk.is_negligible, q, 0)
-    plain = _Spread(*_outer_factors(shrunk), *unmoved, jnp.array(True), jnp.int32(0))
+    plain = _Spread(*_outer_factors(shrunk), *_unmoved(shrunk), jnp.array(True), jnp.int32(0))
     spread = when(detours, lambda: _spread(plan.matrix, plain, (p, q), (a, b), symmetric), plain)
     term = RankOneOnAllowed(spread.left, spread.right, forbids)
     added_mass = jnp.where(shrunk.is_negligible, 0, p.sum())
@@ -96,6 +91,13 @@ def _outer_factors(shrunk: _Shrunk) -> Pair:
         jnp.where(shrunk.is_negligible, 0, divide(x, root)) for x in (shrunk.p, shrunk.q)
     )
     return left, right
+
+
+def _unmoved(shrunk: _Shrunk) -> Pair:
+    """What the term of `_outer_factors` leaves: all, or the excess of the side that misses more."""
+    p_total, q_total = shrunk.p.sum(), shrunk.q.sum()
+    larger = jnp.where(shrunk.is_negligible, np.inf, jnp.maximum(p_total, q_total))
+    return shrunk.p * (1 - q_total / larger), shrunk.q * (1 - p_total / larger)
 
 
 class _Spread(NamedTuple):
