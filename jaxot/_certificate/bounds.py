@@ -20,7 +20,7 @@ from jaxot._kernel.energy import FORBIDDEN_COST
 from jaxot._kernel.matrix import CostMatrix
 from jaxot._marginals.marginal import Constraint, Marginals, Solved
 from jaxot._plans.coupling import Coupling, KernelCoupling, OpenPlan
-from jaxot._plans.rounding import rounded, rounded_on_allowed
+from jaxot._plans.rounding import beyond_noise, rounded, rounded_on_allowed
 from jaxot._plans.terms import ScaledKernel
 
 _LEVEL_SHARPENING = 16  # a level found at a reg this much smaller is nearly the unregularised one
@@ -129,6 +129,8 @@ def upper_bound(
     # for optimal ones, and so right to first order: the one step here that is not a proof.
     p, q = moved.unmoved
     unmoved = (p * jnp.abs(lower.f - extent.reference)).sum() + (q * jnp.abs(lower.g)).sum()
+    # The noise of heavy points can leave a light one far shorter than that. It pays any price.
+    unmoved += extent.span * (beyond_noise(p, a).sum() + beyond_noise(q, b).sum())
     rounding = _RANK_ONE_ULPS * eps * extent.span * rank_one_mass + _SUM_ULPS * eps * jnp.abs(value)
     value += unmoved + rounding + lower.allowance
     is_feasible = moved.is_complete & rows_fit & cols_fit & jnp.isfinite(value)

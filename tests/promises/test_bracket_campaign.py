@@ -322,7 +322,9 @@ def test_no_bracket_is_false(setting, seeds):
             with jax.enable_x64(setting.x64):
                 found = solve(p.cost.build, p.cost.inputs, p.a, p.b, p.mass, p.accuracy)
         except Exception as error:  # one refusal must not hide the other seeds
-            failures.append(f"{name} ({p.geometry}): {error!r}")
+            # Costs that are all too small for the dtype are rightly refused.
+            if not ("underflows float32" in str(error) and optimum < np.finfo(np.float32).tiny):
+                failures.append(f"{name} ({p.geometry}): {error!r}")
             continue
         lower, upper, status = float(found[0]), float(found[1]), jaxot.Status(int(found[2]))
         if wrong := faults(p, optimum, lower, upper, status):
