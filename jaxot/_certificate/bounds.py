@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxot._base.arrays import epsilon
+from jaxot._base.arrays import Pair, epsilon
 from jaxot._base.powers import accurate_sum
 from jaxot._certificate.bracket import stepped_down
 from jaxot._iteration.problem import Problem
@@ -20,12 +20,14 @@ from jaxot._kernel.energy import FORBIDDEN_COST
 from jaxot._kernel.matrix import CostMatrix
 from jaxot._marginals.marginal import Constraint, Marginals, Solved
 from jaxot._plans.coupling import Coupling, KernelCoupling, OpenPlan
-from jaxot._plans.rounding import beyond_noise, rounded, rounded_on_allowed
+from jaxot._plans.rounding import rounded, rounded_on_allowed
 from jaxot._plans.terms import ScaledKernel
 
 _LEVEL_SHARPENING = 16  # a level found at a reg this much smaller is nearly the unregularised one
 # The price of a rank-one term on a sparse cost is a difference from the background's.
 _RANK_ONE_ULPS = 16
+_NOISE_ULPS, _MOST_NOISE = 32, 1e-3  # the share of its weight that a point may miss as mere noise
+_SHARE_OF_GAP = 0.02  # too little to cost the driver another stage
 _SUM_ULPS = 3  # of a priced row, and of adding the reference and multiplying by the mass
 
 
@@ -125,13 +127,30 @@ def upper_bound(
     value = accurate_sum(jnp.concatenate([excess, a * f, b * g]))
     # The kernel's background is a term of rank one too, whose mass is about its Gibbs weight.
     rank_one_mass = moved.added_mass + jnp.exp(-extent.span / problem.reg)
-    # Mass that is missing only by floating-point error is priced by the potentials. That is exact
-    # for optimal ones, and so right to first order: the one step here that is not a proof.
-    p, q = moved.unmoved
-    unmoved = (p * jnp.abs(lower.f - extent.reference)).sum() + (q * jnp.abs(lower.g)).sum()
-    # The noise of heavy points can leave a light one far shorter than that. It pays any price.
-    unmoved += extent.span * (beyond_noise(p, a).sum() + beyond_noise(q, b).sum())
+    unmoved = _price_of_unmoved(problem, moved.unmoved, (a, b), lower, gap=value - lower.value)
     rounding = _RANK_ONE_ULPS * eps * extent.span * rank_one_mass + _SUM_ULPS * eps * jnp.abs(value)
     value += unmoved + rounding + lower.allowance
     is_feasible = moved.is_complete & rows_fit & cols_fit & jnp.isfinite(value)
     return Upper(jnp.where(is_feasible, value, np.inf), moved.coupling)
+
+
+def _price_of_unmoved(
+    problem: Problem, unmoved: Pair, targets: Pair, lower: Lower, gap: jax.Array
+) -> jax.Array:
+    """Of the mass that a rounded plan misses through floating-point error.
+
+    The potentials' price is exact for optimal ones, and so right to first order. That is the one
+    step here that is not a proof. The costs' span is a safe price, but would often swamp the
+    bracket. So it is paid where the potentials are least to be trusted: for a point that misses
+    more than its own marginal's rounding, and as far as a wide gap can afford it.
+    """
+    (p, q), (a, b), extent = unmoved, targets, problem.extent
+    f, g = lower.f - extent.reference, lower.g
+    by_potentials = (p * jnp.abs(f)).sum() + (q * jnp.abs(g)).sum()
+    # A marginal is as noisy as the exponents of the kernel.
+    by_row, by_col = problem.matrix.rounding((f, g))
+    exponents = ((a * by_row).sum() + (b * by_col).sum()) / problem.reg
+    noise = jnp.minimum(_NOISE_ULPS * (epsilon(f) + exponents), _MOST_NOISE)
+    far_short = jnp.where(p > noise * a, p, 0).sum() + jnp.where(q > noise * b, q, 0).sum()
+    affordable = jnp.minimum(extent.span * (p.sum() + q.sum()), _SHARE_OF_GAP * jnp.abs(gap))
+    return by_potentials + extent.span * far_short + affordable

@@ -71,10 +71,6 @@ def _shrinkage(marginal: jax.Array, target: jax.Array) -> jax.Array:
     return jnp.where(is_heavy, divide(target, jnp.where(is_heavy, marginal, 1)), 1)
 
 
-def beyond_noise(missing: jax.Array, target: jax.Array) -> jax.Array:
-    return jnp.maximum(missing - _NOISE_ULPS * epsilon(target) * target, 0)
-
-
 def _is_noise(missing: jax.Array, target: jax.Array) -> jax.Array:
     return everywhere(missing <= _NOISE_ULPS * epsilon(target) * target)
 
