@@ -17,6 +17,7 @@ _NOISE_ULPS = 32  # a marginal that is short by this much may be short only by i
 # Where pairs are forbidden, the plan gives up this many times its missing mass as well. Every
 # point then misses some, so that none depends on a few partners that may be forbidden to it.
 _ROOM = 2
+_STRANDED = 0.1  # a point that misses this share of its weight has no partners, however light
 _MOST_SWEEPS = 500  # over the allowed pairs. A well-connected cost takes about ten.
 
 
@@ -137,6 +138,7 @@ def _spread(
             following = quotient(q, col_products)
         # The totals of p and q differ by noise, which lands on each point in proportion.
         fits = _is_noise(row_misfit, a + p / p.sum()) & _is_noise(col_misfit, b + q / q.sum())
+        fits &= everywhere(row_misfit <= _STRANDED * a) & everywhere(col_misfit <= _STRANDED * b)
         right = jnp.where(fits, right, following)
         new = _Spread(
             right if symmetric else left, right, row_misfit, col_misfit, fits, state.sweeps + 1
