@@ -41,6 +41,19 @@ def default_config():
         yield
 
 
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Small clouds on the path of large ones. Use shapes that no other test has compiled."""
+    from jaxot._kernel import block_matrix, centroids, strips, tiled, tiled_matrix
+
+    monkeypatch.setattr(block_matrix, "MOST_STORED", 0)
+    monkeypatch.setattr(tiled_matrix, "FEWEST_PAIRS", 0)
+    monkeypatch.setattr(tiled_matrix, "FEWEST_POINTS", 0)
+    monkeypatch.setattr(tiled, "_CELLS_ACROSS_BLOCK", 128)  # cells of 4 points
+    monkeypatch.setattr(strips, "_CHUNKS_IN_BLOCK", 2**11)  # chunks of 32
+    monkeypatch.setattr(centroids, "_FEWEST_POOLED", 4)
+
+
 @pytest.fixture(autouse=True)
 def small_heap_for_leak_checks(request):
     """`jax.checking_leaks` collects garbage at every trace, which takes minutes on a full heap."""

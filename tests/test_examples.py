@@ -18,6 +18,7 @@ import numpy as np
 import oracles
 import photographs
 import pytest
+import register_surfaces
 import roads
 import wasserstein
 from common import photograph, shapes
@@ -93,6 +94,12 @@ def test_a_morph_keeps_its_ends_and_moves_its_centre_evenly(figure):
 def test_truncation_resists_outliers(figure):
     errors = align_clouds.main(figure, steps=50, points=150)
     assert errors["truncated"] < 0.5 * min(errors["start"], errors["untruncated"])
+
+
+@pytest.mark.slow
+def test_surfaces_are_registered(figure):
+    errors = register_surfaces.main(figure, steps=6, points=600)
+    assert errors["end"] < 0.3 * errors["start"]
 
 
 @pytest.mark.slow

@@ -149,32 +149,9 @@ def compare_images(side: int = 128) -> None:
     )
 
 
-def largest_clouds(n: int = 100_000) -> str:
-    x, y = clouds("colours, 3-D", n)
-
-    def loss(x: jax.Array, y: jax.Array) -> Any:
-        cost = jaxot.costs.points(x, y)
-        sol = jaxot.sinkhorn(cost, reg=0.01 * jax.lax.stop_gradient(cost.mean()), throw=True)
-        return sol.value, (sol.n_iter, sol.plan)
-
-    elapsed, ((_, (n_iter, plan)), _) = compiled_time(jax.value_and_grad(loss, has_aux=True), x, y)
-    one_pass = compiled_time(lambda plan: plan @ y[:, 0], plan)[0]
-    # The limit: nothing but exponentials, on a block that stays in the cache.
-    block = jnp.linspace(0, 1, 2**18)
-    bare = compiled_time(lambda z: jax.lax.fori_loop(0, 1000, lambda _, z: jnp.exp(-z), z), block)[
-        0
-    ]
-    limit, peak = bare * n * n / 1000 / len(block), peak_gigabytes()
-    return (
-        f"{seconds(elapsed)}, {n_iter} iterations, a peak of {peak:.2f} GB; "
-        f"a pass takes {seconds(one_pass)}, and its exponentials alone {seconds(limit)}"
-    )
-
-
 def run(plots: Path) -> None:
     for work in WORK:
         compare_clouds(*work)
     for name in ("colours, 3-D", "blobs, 30-D"):
         compare_training_step(name)
     compare_images()
-    report("100,000 colours, value and gradient, 0.01", in_new_process(largest_clouds))

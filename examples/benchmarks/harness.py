@@ -85,12 +85,14 @@ def listed(cost: jaxot.Cost, order: np.ndarray) -> jaxot.SparseCost:
     )
 
 
-def scattered(n: int, width: int = 16) -> jaxot.SparseCost:
-    """`width` cheap entries in each row, at random columns. The background is 1."""
-    rng = np.random.default_rng(0)
+def scattered(n: int, width: int = 16, reach: int | None = None) -> jaxot.SparseCost:
+    """`width` cheap entries in each row, at random columns within `reach` of the diagonal."""
+    rng, choices = np.random.default_rng(0), n if reach is None else 2 * reach
     # Sorted draws, each moved up by its place, are distinct and spread over all columns.
-    draws = np.sort(rng.integers(n - width + 1, size=(n, width), dtype=np.int32), axis=1)
+    draws = np.sort(rng.integers(choices - width + 1, size=(n, width), dtype=np.int32), axis=1)
     cols = draws + np.arange(width, dtype=np.int32)[None]
+    if reach is not None:
+        cols = (cols + np.arange(-reach, n - reach, dtype=np.int32)[:, None]) % n
     rows, values = np.repeat(np.arange(n, dtype=np.int32), width), rng.random(n * width, np.float32)
     return jaxot.SparseCost.from_entries(rows, cols.ravel(), values, shape=(n, n), background=1.0)
 

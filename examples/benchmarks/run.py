@@ -13,6 +13,7 @@ import jax
 EXAMPLES = Path(__file__).resolve().parent.parent
 SECTIONS = [
     "full_costs",
+    "large_clouds",
     "untruncated",
     "plans",
     "compiling",

@@ -21,6 +21,7 @@ def run(plots: Path) -> None:
     A = np.stack([np.roll(a.reshape(64, 64), (k // 8, k % 8), (0, 1)).ravel() for k in range(64)])
     back = np.argsort(order)
     forms = {"a general cost": (listed(grid, order), A[:, back], b[back]), "a grid": (grid, A, b)}
+    forms["a band"] = listed(grid, np.arange(len(a))), A, b
     one = jax.jit(lambda *inputs: solve(*inputs).value)
     batched = jax.jit(jax.vmap(one, (None, 0, None)))
 

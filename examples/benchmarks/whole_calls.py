@@ -29,6 +29,17 @@ def solve_scattered(reg: float) -> None:
     )
 
 
+def plain_iterations(count: int = 60) -> None:
+    cost, x = scattered(1_000_000, reach=300), np.ones(1_000_000, np.float32)
+    options, matrices = {"tol": 0, "max_iter": count, "accelerate": False}, csr_pair(cost)
+    solve = jax.jit(lambda cost: jaxot.sinkhorn(cost, reg=0.05, **options).value)
+    ours, scipy = in_turns([lambda: solve(cost), lambda: [(K @ x)[0] for K in matrices * count]], 3)
+    report(
+        f"{count} plain iterations, 1e6 rows of 16 near the diagonal",
+        f"{seconds(ours)}: {scipy / ours:.2f}x SciPy's bare products",
+    )
+
+
 def build_points(n: int = 300_000, neighbours: int = 16) -> None:
     x, y = np.random.default_rng(0).random((2, n, 2), np.float32)
     radius = (neighbours / (np.pi * n)) ** 0.5
@@ -45,4 +56,5 @@ def build_points(n: int = 300_000, neighbours: int = 16) -> None:
 def run(plots: Path) -> None:
     for reg in (0.05, 0.01):
         solve_scattered(reg)
+    plain_iterations()
     build_points()

@@ -15,8 +15,8 @@ from jaxot._base.batching import loop
 from jaxot._base.powers import clamp
 from jaxot._base.status import Status, status_if
 from jaxot._iteration.options import Options
+from jaxot._schedules.descent import EASY_SHARPNESS
 
-_FIRST_SHARPNESS = 16  # the costs' span over reg, at which a cold start converges in a few sweeps
 _MOST_HALVINGS = 40  # by then, the kernel's exponents have long saturated
 # A stage before the last ends at an error of this times reg / span, but no more than the loosest.
 # The smaller reg is, the longer the next stage takes to move mass that this one left misplaced.
@@ -75,7 +75,7 @@ def solve(problem: BarycenterProblem, options: Options) -> BarycenterSolution:
 
 def _cold_start(problem: BarycenterProblem) -> _State:
     reg, span = problem.transport.reg, problem.transport.extent.span
-    halvings = clamp(jnp.ceil(jnp.log2(span / (_FIRST_SHARPNESS * reg))), 0, _MOST_HALVINGS)
+    halvings = clamp(jnp.ceil(jnp.log2(span / (EASY_SHARPNESS * reg))), 0, _MOST_HALVINGS)
     _, uniform = problem.transport.marginals.weights
     by_plan, by_point = jnp.zeros_like(problem.histograms), jnp.zeros_like(uniform)
     scalings = Scalings(log_v=by_plan, log_d=by_point)

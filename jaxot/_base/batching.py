@@ -181,10 +181,21 @@ def with_batch_last(
             (slots_batched, vectors_batched),
         )
         result = jnp.moveaxis(call(layout, slots, vectors), -1, 0)
+        result = _computed_once(result)
         return jnp.broadcast_to(result, (size, *result.shape[1:])), True
 
     call.def_vmap(rule)
     return call
+
+
+def _computed_once(x: jax.Array) -> jax.Array:
+    """The CPU would repeat a slow transpose in each kernel that reads it, but not past a branch."""
+
+    def behind_branch(x: jax.Array) -> jax.Array:
+        return branch(lax.optimization_barrier(jnp.array(True)), x.ravel, lambda: 0 * x.ravel())
+
+    flat: jax.Array = lax.platform_dependent(x, cpu=behind_branch, default=jnp.ravel)
+    return flat.reshape(x.shape)
 
 
 def _devices_spanned(arrays: Sequence[jax.Array]) -> int:

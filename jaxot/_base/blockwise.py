@@ -13,16 +13,19 @@ Transposing swaps the operands with the outputs, and each stays in its column of
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import AbstractValue, ShapedArray, eval_jaxpr
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
+from jax.typing import ArrayLike
 
 _Rows = TypeVar("_Rows")
 _Result = TypeVar("_Result")
@@ -47,10 +50,13 @@ def lengthened(rows: _Rows, size: int) -> _Rows:
     return longer
 
 
-def map_blocks(function: Callable[[_Rows], _Result], rows: _Rows, most: int) -> _Result:
+def map_blocks(
+    function: Callable[[_Rows], _Result], rows: _Rows, most: int, needed: jax.Array | None = None
+) -> _Result:
     """Apply `function` to blocks of at most `most` rows, and join the rows that it returns.
 
     Both are pytrees. The result is differentiable in `rows` and in what `function` closes over.
+    If only the first few blocks are `needed`, the others must give zeros, and may be skipped.
     """
     n = count_rows(rows)
     if n <= most:
@@ -67,7 +73,9 @@ def map_blocks(function: Callable[[_Rows], _Result], rows: _Rows, most: int) -> 
         return outputs
 
     body = _trace(on_block, operands, [True] * len(operands))
-    outputs = _bind(body, blocks, [True] * len(body.jaxpr.outvars))
+    stacking = _Stacking(blocks, needed is not None, (), ())
+    count = np.int32(blocks) if needed is None else needed
+    outputs = _bind(count, body, stacking, [True] * len(body.jaxpr.outvars))
     joined = [lax.collapse(x, 0, 2)[:n] for x in outputs]
     result: _Result = jax.tree.unflatten(result_structure, joined)
     return result
@@ -85,6 +93,7 @@ class _Stacking(NamedTuple):
     """Which operands and outputs have a first axis that runs over the blocks."""
 
     blocks: int
+    skips: bool  # whether fewer may be needed. Their count comes before the operands.
     operands: tuple[bool, ...]
     outputs: tuple[bool, ...]
 
@@ -110,11 +119,13 @@ def _trace(
     return _Body(jaxpr, list(compress(operands, is_read)), tuple(compress(stacked, is_read)))
 
 
-def _bind(body: _Body, blocks: int, stacked_outputs: Iterable[bool]) -> _Arrays:
-    stacking = _Stacking(blocks, body.stacked, tuple(stacked_outputs))
+def _bind(
+    needed: ArrayLike, body: _Body, like: _Stacking, outputs_stacked: Iterable[bool]
+) -> _Arrays:
+    stacking = like._replace(operands=body.stacked, outputs=tuple(outputs_stacked))
     if not stacking.outputs:
         return []
-    outputs: _Arrays = _primitive.bind(*body.operands, jaxpr=body.jaxpr, stacking=stacking)
+    outputs: _Arrays = _primitive.bind(needed, *body.operands, jaxpr=body.jaxpr, stacking=stacking)
     return outputs
 
 
@@ -137,17 +148,24 @@ def _overlay(
     return [next(flagged) if flag else x for flag, x in zip(flags, defaults, strict=True)]
 
 
-def _evaluate(*operands: jax.Array, jaxpr: core.Jaxpr, stacking: _Stacking) -> _Arrays:
+def _evaluate(
+    needed: jax.Array, *operands: jax.Array, jaxpr: core.Jaxpr, stacking: _Stacking
+) -> _Arrays:
     stacked, shared = _partition(operands, stacking.operands)
 
-    def step(totals: _Arrays, block: _Arrays) -> tuple[_Arrays, _Arrays]:
-        outputs = eval_jaxpr(jaxpr, [], *_merge(stacking.operands, block, shared))
+    def zeros() -> list[jax.Array]:
+        return [ad.zeros_like_aval(x.aval) for x in jaxpr.outvars]
+
+    def step(totals: _Arrays, numbered: tuple[jax.Array, _Arrays]) -> tuple[_Arrays, _Arrays]:
+        number, block = numbered
+        evaluate = partial(eval_jaxpr, jaxpr, [], *_merge(stacking.operands, block, shared))
+        outputs = lax.cond(number < needed, evaluate, zeros) if stacking.skips else evaluate()
         slices, terms = _partition(outputs, stacking.outputs)
         return [lax.add(total, term) for total, term in zip(totals, terms, strict=True)], slices
 
-    _, summed = _partition(jaxpr.outvars, stacking.outputs)
-    zeros: _Arrays = [ad.zeros_like_aval(x.aval) for x in summed]
-    totals, slices = lax.scan(step, zeros, stacked, length=stacking.blocks)
+    start: _Arrays = _partition(zeros(), stacking.outputs)[1]
+    numbers = lax.iota(np.int32, stacking.blocks) if stacking.skips else None
+    totals, slices = lax.scan(step, start, (numbers, stacked), length=stacking.blocks)
     return _merge(stacking.outputs, slices, totals)
 
 
@@ -169,6 +187,7 @@ def _jvp(
     stacking: _Stacking,
 ) -> tuple[_Arrays, Sequence[jax.Array | ad.Zero]]:
     """The tangents come from a second map, which computes each block again."""
+    (needed, *primals), tangents = primals, tangents[1:]
     moves = [not isinstance(x, ad.Zero) for x in tangents]
     output_moves: list[bool] = []
 
@@ -185,8 +204,8 @@ def _jvp(
 
     operands = [*primals, *(x for x in tangents if not isinstance(x, ad.Zero))]
     body = _trace(on_block, operands, [*stacking.operands, *compress(stacking.operands, moves)])
-    outputs = _primitive.bind(*primals, jaxpr=jaxpr, stacking=stacking)
-    changes = _bind(body, stacking.blocks, compress(stacking.outputs, output_moves))
+    outputs = _primitive.bind(needed, *primals, jaxpr=jaxpr, stacking=stacking)
+    changes = _bind(needed, body, stacking, compress(stacking.outputs, output_moves))
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs]
     return outputs, _overlay(output_moves, changes, zeros)
 
@@ -198,6 +217,7 @@ def _has_tangent(x: jax.Array) -> bool:
 
 def _transpose(
     cotangents: Sequence[jax.Array | ad.Zero],
+    needed: jax.Array,
     *operands: jax.Array | ad.UndefinedPrimal,
     jaxpr: core.Jaxpr,
     stacking: _Stacking,
@@ -206,7 +226,7 @@ def _transpose(
     is_linear = [isinstance(x, ad.UndefinedPrimal) for x in operands]
     is_used = [not isinstance(x, ad.Zero) for x in cotangents]
     if not any(is_used):
-        return [None] * len(operands)
+        return [None] * (1 + len(operands))
     known = [x for x in operands if not isinstance(x, ad.UndefinedPrimal)]
     linear_stacked, known_stacked = _partition(stacking.operands, is_linear)
     linear_types = [
@@ -227,7 +247,8 @@ def _transpose(
 
     used = [x for x in cotangents if not isinstance(x, ad.Zero)]
     body = _trace(on_block, [*known, *used], [*known_stacked, *compress(stacking.outputs, is_used)])
-    return _overlay(is_linear, _bind(body, stacking.blocks, linear_stacked), [None] * len(operands))
+    pulled_back = _bind(needed, body, stacking, linear_stacked)
+    return [None, *_overlay(is_linear, pulled_back, [None] * len(operands))]
 
 
 def _batch(
@@ -239,8 +260,10 @@ def _batch(
     stacking: _Stacking,
 ) -> tuple[_Arrays, list[int | None]]:
     """Map the batched body. A batch axis comes first in a block, so second in a stacked array."""
+    (needed, *operands), (needed_axis, *axes) = operands, axes
+    needed = needed if needed_axis is None else needed.max(initial=0)
     if all(axis is None for axis in axes):
-        outputs = _primitive.bind(*operands, jaxpr=jaxpr, stacking=stacking)
+        outputs = _primitive.bind(needed, *operands, jaxpr=jaxpr, stacking=stacking)
         return outputs, [None] * len(outputs)
     is_batched: list[bool] = []
 
@@ -264,7 +287,7 @@ def _batch(
         (1 if stacked else 0) if batched else None
         for batched, stacked in zip(is_batched, stacking.outputs, strict=True)
     ]
-    return _bind(body, stacking.blocks, stacking.outputs), out_axes
+    return _bind(needed, body, stacking, stacking.outputs), out_axes
 
 
 _primitive = core.Primitive("jaxot_map_blocks")

@@ -4,6 +4,7 @@ At a small reg the kernel spans thousands of binary orders of magnitude. Holding
 integers makes shifting them exact, where a float32 logarithm of that size keeps three digits.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -51,6 +52,24 @@ def _power_of_two(exponent: jax.Array, dtype: np.dtype) -> jax.Array:
     exponent = clamp(exponent, -8 * _FLOAT32_BIAS, largest_exponent(dtype))
     eighth, rest = (_float32_power(x).astype(dtype) for x in (exponent >> 3, exponent & 7))
     return lax.integer_pow(eighth, 8) * rest
+
+
+def saturating_exp2(bits: jax.Array) -> jax.Array:
+    """`2 ** bits`, up to `2 ** largest_exponent(float32)`, for the innermost loop of a pass.
+
+    A CPU has no instruction for it, and XLA's goes by way of `exp`. In base 2 the whole part is a
+    shift, which takes a fifth off the time of a pass, and loses no digits to a large argument.
+    """
+    highest = largest_exponent(np.dtype(np.float32))
+    if bits.dtype != np.float32 or jax.default_backend() != "cpu":
+        return lax.exp2(lax.min(bits, np.asarray(highest, bits.dtype)))
+    bits = clamp(bits, -_FLOAT32_BIAS, highest)
+    whole = lax.round(bits, lax.RoundingMethod.TO_NEAREST_EVEN)
+    # Pade's (3, 3) approximant of exp(t), good to 6e-9 here. XLA would compute a polynomial again
+    # for each of its uses, as in a gradient, but it keeps a quotient.
+    t = (bits - whole) * math.log(2)
+    even, odd = 1 + t * t * (1 / 10), t * (1 / 2 + t * t * (1 / 120))
+    return (even + odd) * _float32_power(whole.astype(np.int32)) / (even - odd)
 
 
 def shifted(x: jax.Array, exponent: jax.Array) -> jax.Array:

@@ -27,10 +27,10 @@ from jaxot._iteration.options import Options, Start
 from jaxot._iteration.problem import LEAST_GAP, Problem
 from jaxot._iteration.solution import Solution
 from jaxot._iteration.state import RUNNING
+from jaxot._schedules.descent import EASY_SHARPNESS
 from jaxot._schedules.extrapolation import Reached, extrapolated
 from jaxot._schedules.solve import solve
 
-_FIRST_SHARPNESS = 16  # the costs' span over reg, at which a cold start converges in a few steps
 # The gap falls about as fast as reg, so: next reg = reg / clip(gap / (0.8 * width), 1.2, 1.7).
 _AIM, _GENTLEST, _STEEPEST = 0.8, 1.2, 1.7
 # A certificate costs as much as dozens of iterations, and the gap is rarely below reg. So stages
@@ -107,14 +107,14 @@ def adaptive(problem: Problem, options: Options, goal: Goal) -> Bracket:
         excess = jnp.where(best.status == RUNNING, best.gap / (_AIM * width), 0)
         reg = state.reg / jnp.clip(batch_max(excess), _GENTLEST, _STEEPEST)
         starts_again = batch_max(gave_up)
-        reg = jnp.where(starts_again, span / _FIRST_SHARPNESS, reg)
+        reg = jnp.where(starts_again, span / EASY_SHARPNESS, reg)
         last = Reached(solution.potentials, state.reg)
         start, earlier = extrapolated(state.earlier, last, solution.omega, reg)
         scale = jnp.where(starts_again, span, state.scale)
         needs_exact_marginals &= problem.extent.forbids
         return _State(reg, start, earlier, scale, width, n_iter, needs_exact_marginals, best)
 
-    nothing, reg = Reached.nothing(problem.marginals.weights), ordinary_span / _FIRST_SHARPNESS
+    nothing, reg = Reached.nothing(problem.marginals.weights), ordinary_span / EASY_SHARPNESS
     zero, start = jnp.int32(0), Start.warm(*nothing.potentials)
     bounds = certifier.no_upper_bound(), certifier.free_lower_bound()
     unknown = Bracket(*bounds, reg, n_iter=zero, status=jnp.int32(RUNNING))

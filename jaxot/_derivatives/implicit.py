@@ -35,7 +35,7 @@ from jaxot._iteration.options import LinearOptions
 from jaxot._iteration.problem import Problem
 from jaxot._iteration.solution import Solution
 from jaxot._marginals.marginal import Marginal, Solved
-from jaxot._plans.terms import ScaledKernel
+from jaxot._plans.terms import ScaledKernel, kernel_type
 
 
 def with_potentials(solution: Solution, potentials: Pair) -> Solution:
@@ -58,7 +58,8 @@ def _linearised(problem: Problem, solution: Solution) -> Jacobian:
 
 
 def _kernel(problem: Problem, rows: LinearSide, cols: LinearSide) -> ScaledKernel:
-    return ScaledKernel(problem.scale, (rows.frame, cols.frame), rows.vector, cols.vector)
+    frames = rows.frame, cols.frame
+    return kernel_type(problem.matrix)(problem.scale, frames, rows.vector, cols.vector)
 
 
 def plan(problem: Problem, solution: Solution) -> ScaledKernel:

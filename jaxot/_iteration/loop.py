@@ -54,6 +54,7 @@ def iterate(
         step=options.step,
         relaxes=options.accelerate,
         tries_plain_steps=kernel.has_costly_products() and not options.step.is_symmetric,
+        largest_omitted=kernel.largest_omitted,
         shows_progress=options.progress,
     )
 
@@ -63,7 +64,7 @@ def iterate(
     def begin(stage: Stage, start: Start | None, earlier_iter: jax.Array) -> State:
         state = frames.first_state(problem, options.step, kernel, stage, start, is_flat(stage))
         state = state._replace(control=state.control.changed(earlier_iter=earlier_iter))
-        return sampling.with_checkpoint(state) if samples else state
+        return sampling.with_checkpoint(state, stage) if samples else state
 
     def inner_loop(stage: Stage, state: State, K: Products) -> State:
         def goes_on(state: State) -> jax.Array:

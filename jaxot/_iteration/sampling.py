@@ -31,10 +31,12 @@ from jaxot._marginals.side import CAPPED_BITS, Side
 # An error over the one before it. Above the first, plain steps are slow; above the second, stuck.
 _SLOW, _PLATEAU = 0.35, 0.9
 _MOST_TRUST = 16
+_LARGEST_ERROR = 2.01  # between two marginals of mass 1. Beyond it, a product has overflowed.
 _MODEL_ITERATIONS = 300
 _MODEL_ERROR = 1 / 30  # of the plan's. Beyond that, the sample's noise would be all that is fitted.
 _LONGEST_STEP = 12  # in nats, beyond the plain step
 _FLOOR = 0.1  # the floor's mass, in points: about that of a link too weak to be drawn
+_WEAKEST_LINK = 1e-3  # of a point's mass. A long step may make a weaker one matter.
 
 
 def applies(problem: Problem, options: Options, kernel: Kernel) -> bool:
@@ -43,10 +45,10 @@ def applies(problem: Problem, options: Options, kernel: Kernel) -> bool:
     return kernel.draws_pairs() and options.accelerate and alternates and is_smooth
 
 
-def with_checkpoint(state: State) -> State:
+def with_checkpoint(state: State, stage: Stage) -> State:
     """A solve that needs more than one stage has already proved slow."""
     dtype = state.rows.scaling.dtype
-    trust = (state.control.earlier_iter > 0).astype(dtype)
+    trust = ((state.control.earlier_iter > 0) | stage.follows_coarse).astype(dtype)
     checkpoint = Checkpoint(state.rows, state.cols, jnp.asarray(np.inf, dtype), trust)
     return state._replace(checkpoint=checkpoint)
 
@@ -68,8 +70,10 @@ def sampled_iteration(
     moves = control.is_running & (control.omega > 0)
     moves |= stage.is_rough & before.control.is_running
     goes_far = moves & ~is_undone & (trust > 0) & ((control.error > stage.tol) | stage.is_rough)
+    goes_far &= control.error <= _LARGEST_ERROR
     assert by_row.product.draws and by_col.product.draws
-    model = _Model(by_row.product.draws, by_col.product.draws, rows.target, cols.marginal)
+    links = _strengthened(by_row.product.draws), _strengthened(by_col.product.draws)
+    model = _Model(*links, rows.target, cols.marginal)
     proposal = _proposal(model, marginals, stage.reg, state, goes_far)
     beyond_plain = jnp.log(proposal * cols.ratio)
     beyond_plain = jnp.where(jnp.isfinite(beyond_plain), beyond_plain, 0)
@@ -92,6 +96,10 @@ def sampled_iteration(
     drifted = control.drifted | (control.is_running & (rows.has_drifted() | moved.has_drifted()))
     checkpoint = unless_resting(before.control.is_running, checkpoint, last)
     return State(rows, moved, control.changed(drifted=drifted), checkpoint)
+
+
+def _strengthened(draws: Draws) -> Draws:
+    return draws._replace(shares=jnp.where(draws.shares > 0, draws.shares + _WEAKEST_LINK, 0))
 
 
 def _smooth(marginal: Marginal) -> SmoothMarginal:

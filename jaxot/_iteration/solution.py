@@ -13,6 +13,7 @@ from jaxot._base.status import Status, status_if
 from jaxot._iteration.options import Options
 from jaxot._iteration.problem import Problem
 from jaxot._iteration.state import State
+from jaxot._iteration.stopping import omitted_error
 from jaxot._kernel.energy import FORBIDDEN_COST, bits_per_unit
 from jaxot._kernel.kernel import Kernel
 from jaxot._marginals.marginal import THREE_DIGITS, Solved
@@ -61,13 +62,17 @@ def concluded(problem: Problem, options: Options, kernel: Kernel, state: State) 
     # A plain row update leaves a mass of 1; without one, the mass is set here.
     mass = jnp.where(is_idle, state.cols.marginal.sum(), 1)
     state = state._replace(rows=state.rows.divided(mass), cols=state.cols.divided(mass))
-    error = _final_error(problem, options, state)
+    error = _final_error(problem, options, kernel, state)
     is_within_tol = error <= options.tol
 
     # The points without mass get their exact potentials. The plan does not change.
     rows, cols = (
         x.rescaled(jnp.where(x.target == 0, 1 / x.ratio, 1)) for x in (state.rows, state.cols)
     )
+    if (
+        kernel.largest_omitted
+    ):  # what is negligible to a reader or a derivative depends on the frames
+        rows, cols = rows.absorbed(), cols.absorbed()
     f, g = potentials_of(rows, cols, reg)
     if options.serves_value:
         f, g = _refined(problem, kernel, rows, cols, (f, g), is_within_tol & ~is_idle)
@@ -85,13 +90,15 @@ def concluded(problem: Problem, options: Options, kernel: Kernel, state: State) 
     return Solution(by_row, by_col, error, control.total_iter, status, control.factor)
 
 
-def _final_error(problem: Problem, options: Options, state: State) -> jax.Array:
+def _final_error(problem: Problem, options: Options, kernel: Kernel, state: State) -> jax.Array:
     rows, cols, control, eps = state.rows, state.cols, state.control, epsilon(problem.reg)
     if options.step.is_symmetric and not problem.matrix.is_symmetric:
         # The cost may be symmetric only up to rounding, which a small reg magnifies.
         frames = rows.frame, rows.frame
         cols = rows.measured(problem.matrix.T.gibbs_times(problem.scale, frames, rows.vector))
     error = jnp.maximum(rows.error + cols.error, eps / 4)
+    if kernel.largest_omitted:
+        error += omitted_error(kernel.largest_omitted, rows, cols)
     if not options.step.is_symmetric:
         # The rows' rounding alone must not undo what the loop stopped on.
         rows_are_met = (control.n_iter > 0) & (rows.error < _ROW_NOISE_ULPS * eps)

@@ -25,6 +25,7 @@ class Stage(NamedTuple):
     is_rough: Flag = False  # whether it only serves as a start, so that light points can wait
     gives_up_on_stall: Flag = False  # when the error has long stopped falling
     gives_up_if_slow: Flag = False  # at the first slow iteration that leaves a large error
+    follows_coarse: Flag = False  # whether a coarser problem's stages came before it
 
 
 class _Field:

@@ -35,6 +35,8 @@ _WORST_OVER_TOL, _MOST_OVERTIME = 1000, 30
 # try one this often.
 _NEAR_TOL, _TRIAL_PERIOD = 30, 6
 
+_OMITTED_OVER_TOL = 1 / 8  # of any one point's mass, that a kernel may leave out
+
 _SLOW_RATE, _LARGE_ERROR = 0.75, 0.05  # for a stage that gives up if slow
 
 
@@ -46,13 +48,14 @@ class Method:
     relaxes: bool = True
     tries_plain_steps: bool = False  # to end early, which pays if products are costly
     drift_bits: int = DRIFT_BITS  # how far a scaling may move before the frames must
+    largest_omitted: float = 0.0  # of the kernel's entries
     shows_progress: bool = False
 
 
 class _Doubts(NamedTuple):
     """Reasons to think that a step's products were wrong."""
 
-    drifted: jax.Array  # they may have left the float range
+    drifted: jax.Array  # they may have left the float range, or left out entries that matter
     cancels: jax.Array  # the fast ones lose digits to dear entries
 
 
@@ -62,11 +65,30 @@ def iteration(
     """The next state, and the products that it took."""
     rows, cols, measured = method.step(marginals, stage.reg, K, state)
     doubts = _doubts(K, measured, method.drift_bits)
-    control = _advanced(method, K.exact, state.control, stage, cols, doubts)
+    error = method.step.error(cols, state.control.omega)
+    if method.largest_omitted:
+        error += omitted_error(method.largest_omitted, rows, cols)
+        doubts = doubts._replace(
+            drifted=doubts.drifted | _omits_too_much(method, stage, rows, cols)
+        )
+    control = _advanced(method, K.exact, state.control, stage, cols, error, doubts)
     control = unless_resting(state.control.is_running, control, state.control)
     if method.shows_progress:
         progress.tick(control.n_iter, control.error, stage.reg)
     return state._replace(rows=rows, cols=cols, control=control), measured
+
+
+def omitted_error(largest_omitted: float, rows: Side, cols: Side) -> jax.Array:
+    """The most that the entries which a kernel leaves out could add to the two marginals."""
+    return 2 * largest_omitted * rows.vector.sum() * cols.vector.sum()
+
+
+def _omits_too_much(method: Method, stage: Stage, rows: Side, cols: Side) -> jax.Array:
+    """Whether the entries that are left out could matter to some point's ratio, however light."""
+    for_row = rows.scaling.max() * cols.vector.sum()
+    for_col = cols.scaling.max() * rows.vector.sum()
+    allowed = jnp.maximum(_OMITTED_OVER_TOL * stage.tol, epsilon(stage.tol))
+    return method.largest_omitted * jnp.maximum(for_row, for_col) > allowed
 
 
 def _doubts(K: Products, measured: tuple[Measured, ...], drift_bits: int) -> _Doubts:
@@ -80,20 +102,27 @@ def _doubts(K: Products, measured: tuple[Measured, ...], drift_bits: int) -> _Do
     return _Doubts(drifted, cancels)
 
 
-def _potentials_are_settled(control: Control, stage: Stage, cols: Side) -> Flag:
+def _potentials_are_settled(step: Step, control: Control, stage: Stage, cols: Side) -> Flag:
     """Whether those of light points, which the error hides, can be left as they are."""
     is_near = cols.is_within(1 + _WORST_OVER_TOL * stage.tol) | (control.overtime >= _MOST_OVERTIME)
-    has_moved_columns = control.n_iter > 0  # which the first iteration does not
+    # The first iteration does not move the columns. If they are the rows too, a start may suffice.
+    has_moved_columns = step.is_symmetric | (control.n_iter > 0)
     return stage.is_rough | (is_near & has_moved_columns)
 
 
 @jax.jit(inline=True, static_argnums=(0, 1))  # traced once, for all forms of the products
 def _advanced(
-    method: Method, is_exact: bool, control: Control, stage: Stage, cols: Side, doubts: _Doubts
+    method: Method,
+    is_exact: bool,
+    control: Control,
+    stage: Stage,
+    cols: Side,
+    error: jax.Array,
+    doubts: _Doubts,
 ) -> Control:
     omega, eps = control.omega, epsilon(stage.tol)
     n_iter = jnp.minimum(control.n_iter + 1, control.limit)
-    error = jnp.maximum(method.step.error(cols, omega), eps / 4)
+    error = jnp.maximum(error, eps / 4)
     is_best = error < _PROGRESS * control.best_error
     best_error = jnp.where(is_best, error, control.best_error)
     since_best = jnp.where(is_best, 0, control.since_best + 1)
@@ -101,7 +130,7 @@ def _advanced(
     # Whether to stop.
     is_within_tol = error <= stage.tol
     is_at_noise = (best_error < _NOISE_ULPS * eps) & (since_best >= _NOISE_PATIENCE)
-    has_converged = is_within_tol & _potentials_are_settled(control, stage, cols)
+    has_converged = is_within_tol & _potentials_are_settled(method.step, control, stage, cols)
     is_in_doubt = doubts.drifted if is_exact else doubts.drifted | doubts.cancels
     may_end = (omega == 0) | ((omega == 1) & ~is_in_doubt)
     ends = may_end & (has_converged | is_at_noise | (n_iter == control.limit))

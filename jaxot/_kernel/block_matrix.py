@@ -172,7 +172,7 @@ class BlockMatrix(Pairs, CostMatrix):
         return self.changed(rescaled, Operands(scalars=(1 / unit,)))
 
     def shifted(self, offsets: Pair) -> Self:
-        return self.changed(_less_offsets, Operands((offsets[0],), (offsets[1],)))
+        return self.changed(less_offsets, Operands((offsets[0],), (offsets[1],)))
 
     def map(self, function: Callable[[jax.Array], jax.Array]) -> Self:
         return self.changed(function, Operands())
@@ -196,5 +196,5 @@ def _unchanged(costs: jax.Array) -> jax.Array:
     return costs
 
 
-def _less_offsets(cost: jax.Array, row: jax.Array, col: jax.Array) -> jax.Array:
+def less_offsets(cost: jax.Array, row: jax.Array, col: jax.Array) -> jax.Array:
     return jnp.where(cost < FORBIDDEN_COST, cost - (row + col), cost)

@@ -26,6 +26,7 @@ from jaxot._kernel.kernel import Result
 from jaxot._layouts.blocks import AllPairs
 
 _TILES, _SHORTEST_TILE = 16, 8  # along a line: a balance between the two parts of the work
+_SMALL_TILE = 4  # for a reg at which those would leave the range
 _WIDEST_TILE = 90  # the bits that the small matrix may span, within float32
 _LOWEST_LEVEL = -(2**26)  # sums of a few levels stay within int32
 
@@ -63,7 +64,11 @@ def _tile_sizes(pattern: AllPairs) -> list[int]:
 
 def tile_steepness(pattern: AllPairs, scales: jax.Array) -> jax.Array:
     """Above 1, these scales in bits are too steep for tiles."""
-    spans = (np.array(_tile_sizes(pattern), scales.dtype) - 1) ** 2
+    return _steepness(_tile_sizes(pattern), scales)
+
+
+def _steepness(tiles: list[int], scales: jax.Array) -> jax.Array:
+    spans = (np.array(tiles, scales.dtype) - 1) ** 2
     return jnp.max(lax.stop_gradient(scales) * spans) / _WIDEST_TILE
 
 
@@ -124,24 +129,36 @@ def _multiply(
     return product.mantissa * power_of_two(product.level + frames[0], x.dtype)
 
 
+def _point_by_point(pattern: AllPairs, scales: jax.Array, frames: Pair, x: jax.Array) -> jax.Array:
+    return _multiply(pattern, [1] * len(scales), scales, frames, x)
+
+
+def in_small_tiles(pattern: AllPairs, scales: jax.Array, frames: Pair, x: jax.Array) -> jax.Array:
+    """Several times as fast as point by point, down to a reg of a seventh of a squared step."""
+    tiles = [min(tile, _SMALL_TILE) for tile in _tile_sizes(pattern)]
+    return branch(
+        batch_max(_steepness(tiles, scales) > 1),
+        lambda: _point_by_point(pattern, scales, frames, x),
+        lambda: _multiply(pattern, tiles, scales, frames, x),
+    )
+
+
 def in_best_form(
     pattern: AllPairs,
     scales: jax.Array,
     use: Callable[[GridProduct], Result],
-    suits_tiles: bool = False,
+    if_steep: Callable[[AllPairs, jax.Array, Pair, jax.Array], jax.Array] | None,
 ) -> Result:
-    """`use` the product, with tiles if they keep it in range, as the caller may know they do."""
+    """`use` the product with tiles if they keep it in range. None says that they are known to."""
     tiles = _tile_sizes(pattern)
 
     def tiled() -> Result:
         return use(functools.partial(_multiply, pattern, tiles))
 
-    def point_by_point() -> Result:
-        return use(functools.partial(_multiply, pattern, [1] * len(tiles)))
-
-    if suits_tiles or max(tiles) == 1:
+    if if_steep is None or max(tiles) == 1:
         return tiled()
-    return branch(batch_max(tile_steepness(pattern, scales) > 1), point_by_point, tiled)
+    is_steep = batch_max(_steepness(tiles, scales) > 1)
+    return branch(is_steep, lambda: use(functools.partial(if_steep, pattern)), tiled)
 
 
 def moment(
@@ -172,7 +189,9 @@ def _evaluate(
         slope: jax.Array = jax.jvp(lower, (bits,), (jnp.ones_like(bits),))[1]
         return slope
 
-    return in_best_form(pattern, bits * scales, lambda multiply: derivative(multiply, order, bits))
+    return in_best_form(
+        pattern, bits * scales, lambda multiply: derivative(multiply, order, bits), _point_by_point
+    )
 
 
 def _jvp(

@@ -46,10 +46,19 @@ def energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
 
 @jax.jit(inline=True)  # which saves tracing it dozens of times
 def _energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
+    scaled = _in_bits(finite(cost, reference), bits)
+    return jnp.where(cost < FORBIDDEN_COST, scaled, FORBIDDEN_ENERGY)
+
+
+def allowed_energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
+    """The same number, for a cost that is known not to forbid its pair."""
+    return _in_bits(cost - reference, bits)
+
+
+def _in_bits(height: jax.Array, bits: jax.Array) -> jax.Array:
     # The clamp also keeps the product from fusing into a later sum, so that every kernel that
     # computes an energy rounds it alike.
-    scaled = clamp(finite(cost, reference) * bits, -LARGEST_ENERGY, LARGEST_ENERGY)
-    return jnp.where(cost < FORBIDDEN_COST, scaled, FORBIDDEN_ENERGY)
+    return clamp(height * bits, -LARGEST_ENERGY, LARGEST_ENERGY)
 
 
 class Maxima(NamedTuple):

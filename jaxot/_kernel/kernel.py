@@ -90,13 +90,21 @@ class Pace(NamedTuple):
     costly_products: bool  # whether it pays to gamble on ending a stage early
 
 
-class Pooling(NamedTuple):
-    """How to pass between a kernel's points and fewer, coarser ones."""
+class Coarse(NamedTuple):
+    """One side of a coarse problem's solution."""
 
-    pooled: Callable[[jax.Array], jax.Array]  # weights, from fine to coarse
-    interpolated: Callable[[jax.Array], jax.Array]  # a potential, from coarse to fine
+    potential: jax.Array
+    target: jax.Array
+
+
+class Pooling(NamedTuple):
+    """A problem between fewer, coarser points, and the way back from it."""
+
+    weights: Pair
+    extended: Callable[[Coarse, Coarse, jax.Array], Pair]  # at a reg, the fine points' potentials
     least_reg: jax.Array  # a sharper plan would only fit the pooling
     kernel: "Kernel"
+    cheapness: int  # at least this many of its iterations take the time of a fine one
 
 
 class Kernel(Protocol):
@@ -128,6 +136,11 @@ class Kernel(Protocol):
 
     # The rest have answers that suit most kernels.
 
+    @property
+    def largest_omitted(self) -> float:
+        """In any frames, no entry that its products leave out is above this."""
+        return 0.0
+
     def is_flat(self, reg: jax.Array) -> Flag:
         """Whether to keep the frames at zero, which must then hold everything in range."""
         return False
@@ -152,6 +165,6 @@ class Kernel(Protocol):
         """Whether its products are `DrawingProducts`."""
         return False
 
-    def coarser(self) -> Pooling | None:
+    def coarser(self, weights: Pair) -> Pooling | None:
         """A smaller kernel whose solution is a good start for this one's, if there is one."""
         return None

@@ -41,6 +41,11 @@ class CostMatrix(Protocol):
         return False
 
     @property
+    def has_tiles(self) -> bool:
+        """Whether `trimmed_times` leaves anything out."""
+        return False
+
+    @property
     def batch_room(self) -> int | None:
         """How many problems of a batch fit in memory at once. None for any number."""
 
@@ -60,6 +65,12 @@ class CostMatrix(Protocol):
         self, scale: Scale, frames: Pair, x: jax.Array, prices: Self | None = None
     ) -> jax.Array:
         """`(prices * 2 ** (F + G - energies)) @ x`, differentiable in all but the frames."""
+
+    def trimmed_times(
+        self, scale: Scale, frames: Pair, x: jax.Array, prices: Self | None = None
+    ) -> jax.Array:
+        """The same, but it may leave out entries of the kernel that are far below an ulp of 1."""
+        return self.gibbs_times(scale, frames, x, prices)
 
     def c_transform(self, g: jax.Array, scale: Scale | None = None) -> jax.Array:
         """`min_j C[i, j] - g[j]`, or with a `scale` that of the energies. -inf leaves out a `g`."""

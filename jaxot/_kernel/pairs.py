@@ -7,26 +7,25 @@ from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxot._base.arrays import Pair, matmul, total
+from jaxot._base.powers import saturating_exp2
 from jaxot._base.records import record, static
-from jaxot._kernel.energy import Scale, energy, finite
+from jaxot._kernel.energy import Scale, allowed_energy, energy, finite
 from jaxot._kernel.rule import Formula, picked
 from jaxot._layouts.blocks import HEADROOM, AllPairs, lengthened
 from jaxot._layouts.layout import Operands
 
 Reduced = TypeVar("Reduced")
+_Energy = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
 
-_LARGEST_BITS = 110  # of an entry of the kernel, as in `power_of_two`: sums of them stay finite
 _ENCLOSURE_WIDTH = 8  # about how many numbers bounding an error takes, for each one of the cost
 _LARGEST_EXPONENT = 30  # only a point without weight can pass this in `expm1_times`
 
 
 # The derivatives of the limits below would be arrays of their own, and take most of a gradient's
-# time. So these two functions have rules that ignore them.
+# time. So the functions here have rules that ignore them.
 
 
 def kernel_block(energies: jax.Array, row_frame: jax.Array, col_frame: jax.Array) -> jax.Array:
@@ -36,26 +35,31 @@ def kernel_block(energies: jax.Array, row_frame: jax.Array, col_frame: jax.Array
 
 @jax.custom_jvp
 def _power(bits: jax.Array) -> jax.Array:
-    return lax.exp2(lax.min(bits, np.asarray(_LARGEST_BITS, bits.dtype)))
+    return saturating_exp2(bits)
 
 
 _power.defjvps(lambda change, power, _: power * (math.log(2) * change))
 
 
-@jax.custom_jvp
-def _energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
-    return energy(cost, reference, bits)
+def _linear_in_derivative(
+    function: _Energy, height: Callable[[jax.Array, jax.Array], jax.Array]
+) -> _Energy:
+    """`function(cost, reference, bits)`, with the derivative of `height(cost, reference) * bits`."""
+    custom = jax.custom_jvp(function)
+
+    def jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Pair:
+        (cost, reference, bits), (d_cost, _, d_bits) = primals, tangents
+        terms = [] if isinstance(d_cost, SymbolicZero) else [d_cost * bits]
+        terms += [] if isinstance(d_bits, SymbolicZero) else [height(cost, reference) * d_bits]
+        return custom(cost, reference, bits), total(terms or [jnp.zeros_like(cost)])
+
+    # Inside a `shard_map`, JAX cannot make a zero tangent for an array that was closed over.
+    custom.defjvp(jvp, symbolic_zeros=True)
+    return custom
 
 
-def _energy_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Pair:
-    (cost, reference, bits), (d_cost, _, d_bits) = primals, tangents
-    terms = [] if isinstance(d_cost, SymbolicZero) else [d_cost * bits]
-    terms += [] if isinstance(d_bits, SymbolicZero) else [finite(cost, reference) * d_bits]
-    return _energy(cost, reference, bits), total(terms or [jnp.zeros_like(cost)])
-
-
-# Inside a `shard_map`, JAX cannot make a zero tangent for an array that was closed over.
-_energy.defjvp(_energy_jvp, symbolic_zeros=True)
+_energy = _linear_in_derivative(energy, finite)
+_allowed_energy = _linear_in_derivative(allowed_energy, jnp.subtract)
 
 
 def _expm1_entry(cost: jax.Array, reference: jax.Array, inverse_reg: jax.Array) -> jax.Array:
@@ -76,7 +80,7 @@ class _Change:
 
 
 class Rows(NamedTuple):
-    """What the rows of a block are computed from."""
+    """What the rows of a block are computed from, or its columns."""
 
     points: object
     operands: list[tuple[jax.Array, ...]]  # of each change
@@ -106,7 +110,8 @@ class Pairs:
         return replace(self, changes=(*self.changes, _Change(operands, function)))
 
     def energies(self, scale: Scale) -> Self:
-        return self.changed(_energy, Operands(scalars=tuple(scale)))
+        function = _energy if self.formula.rule.may_forbid else _allowed_energy
+        return self.changed(function, Operands(scalars=tuple(scale)))
 
     def with_columns(self, count: int) -> Self:
         """With the last column repeated, if the rule computes its columns from y."""
@@ -121,17 +126,34 @@ class Pairs:
     def rows(self) -> Rows:
         return Rows(self.formula.x, [change.operands.row for change in self.changes])
 
-    def block(self, rows: Rows) -> jax.Array:
-        rule, y = self.formula.rule, self.formula.y
+    @property
+    def cols(self) -> Rows:
+        return Rows(self.formula.y, [change.operands.col for change in self.changes])
+
+    def at_columns(self, indices: jax.Array) -> "Pairs":
+        """If the rule computes its columns from y."""
+        y, operands = picked(self.cols, indices)
+        changes = tuple(
+            replace(change, operands=change.operands._replace(col=own))
+            for change, own in zip(self.changes, operands, strict=True)
+        )
+        pattern = replace(self.pattern, shape=(self.shape[0], len(indices)), symmetric=False)
+        return Pairs(pattern, replace(self.formula, y=y), changes, self.side)
+
+    def between(self, rows: Rows, cols: Rows) -> jax.Array:
+        rule = self.formula.rule
         if self.side == "computed":
-            values = rule(rows.points, y)
+            values = rule(rows.points, cols.points)
         else:
-            lower, upper = rule.enclosure(rows.points, y)
+            lower, upper = rule.enclosure(rows.points, cols.points)
             values = lower if self.side == "lower" else upper
-        for change, own in zip(self.changes, rows.operands, strict=True):
-            by_row, by_col = (x[:, None] for x in own), (x[None] for x in change.operands.col)
+        for change, own, other in zip(self.changes, rows.operands, cols.operands, strict=True):
+            by_row, by_col = (x[:, None] for x in own), (x[None] for x in other)
             values = change.function(values, *by_row, *by_col, *change.operands.scalars)
         return values
+
+    def block(self, rows: Rows) -> jax.Array:
+        return self.between(rows, self.cols)
 
     def block_at(self, indices: jax.Array) -> jax.Array:
         return self.block(picked(self.rows, indices))

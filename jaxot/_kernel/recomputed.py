@@ -23,18 +23,19 @@ from jaxot._layouts.blocks import lengthened
 class RecomputedKernel(BlockKernel):
     # A wasted iteration costs as much as placing the frames. Within this span no row underflows.
     widest_unframed: ClassVar[float] = 48
+    # Sampled steps recover quickly from a rough start, so a stage may end far from its own.
+    PACE: ClassVar[Pace] = Pace(
+        first_sharpness=128,
+        direct_sharpness=300,
+        unprobed_sharpness=0,
+        halvings=2,
+        slack=200,
+        costly_products=True,
+    )
 
     @property
     def pace(self) -> Pace:
-        """Sampled steps recover quickly from a rough start, so a stage may end far from its own."""
-        return Pace(
-            first_sharpness=128,
-            direct_sharpness=300,
-            unprobed_sharpness=0,
-            halvings=2,
-            slack=200,
-            costly_products=True,
-        )
+        return self.PACE
 
     def draws_pairs(self) -> bool:
         return True

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxot._base.arrays import Pair, epsilon, tiny
 from jaxot._base.records import record
+from jaxot._kernel.embedding import Embedding
 from jaxot._kernel.energy import FORBIDDEN_COST, Extent
 
 Points = TypeVar("Points")
@@ -74,6 +75,10 @@ class Rule(abc.ABC, Generic[Points]):
 
     def factors(self, x: Points, y: Points) -> Pair | None:
         """Thin matrices with `C = U @ V.T`, if there are any."""
+        return None
+
+    def embedding(self, x: Points, y: Points) -> Embedding | None:
+        """The costs as a distance, if they are one. The mean of some points must then be a point."""
         return None
 
     def rounding(self, points: Points) -> jax.Array | float:

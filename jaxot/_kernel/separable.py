@@ -16,7 +16,7 @@ from jaxot._kernel import by_axis
 from jaxot._kernel.block_matrix import BlockMatrix
 from jaxot._kernel.by_axis import GridProduct, sides_of
 from jaxot._kernel.energy import Extent, Scale, bits_per_unit
-from jaxot._kernel.kernel import Kernel, Pooling, Product, Products, Request, Result
+from jaxot._kernel.kernel import Coarse, Kernel, Pooling, Product, Products, Request, Result
 from jaxot._kernel.matrix import CostMatrix
 from jaxot._layouts.blocks import AllPairs
 
@@ -98,7 +98,8 @@ class SeparableKernel(Kernel):
                 )
             )
 
-        return by_axis.in_best_form(self.pattern, scales, use_form, self.suits_tiles)
+        if_steep = None if self.suits_tiles else by_axis.in_small_tiles
+        return by_axis.in_best_form(self.pattern, scales, use_form, if_steep)
 
     def c_transform(self, scale: Scale, g: jax.Array) -> jax.Array:
         return _c_transform(self.pattern, self.scales * scale.bits, g)
@@ -112,7 +113,7 @@ class SeparableKernel(Kernel):
         span = _longest(self.pattern, self.scales)
         return is_cold & (span * bits_per_unit(reg) > _WIDEST_UNFRAMED)
 
-    def coarser(self) -> Pooling | None:
+    def coarser(self, weights: Pair) -> Pooling | None:
         """Weights are pooled by the transpose of linear interpolation, which keeps their centre."""
         fine, n = sides_of(self.pattern), self.pattern.shape[0]
         if n <= MOST_UNPOOLED:
@@ -123,11 +124,18 @@ class SeparableKernel(Kernel):
         pattern = replace(self.pattern, shape=(math.prod(sides),) * 2, grid=sides)
         scales = self.scales * np.square(strides).astype(self.scales.dtype)
         reg_for_tiles = by_axis.tile_steepness(pattern, _BITS_IN_A_NAT * scales)
+
+        def extended(rows: Coarse, cols: Coarse, reg: jax.Array) -> Pair:
+            back = [matrix.T for matrix in matrices]
+            return _along_axes(back, rows.potential), _along_axes(back, cols.potential)
+
+        a, b = (_along_axes(list(matrices), x) for x in weights)
         return Pooling(
-            pooled=functools.partial(_along_axes, list(matrices)),
-            interpolated=functools.partial(_along_axes, [matrix.T for matrix in matrices]),
+            weights=(a, b),
+            extended=extended,
             least_reg=jnp.maximum(scales.max(), reg_for_tiles),
             kernel=SeparableKernel(pattern, scales, suits_tiles=True),
+            cheapness=1,
         )
 
 

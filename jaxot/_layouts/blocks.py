@@ -20,13 +20,13 @@ _Result = TypeVar("_Result")
 HEADROOM = 16
 
 _CPU_BLOCK = 2**18  # numbers that a core's cache holds
-_ACCELERATOR_BLOCK = 2**24  # numbers that keep a GPU busy; no block is larger, unless one row is
+LARGEST_BLOCK = 2**24  # numbers that keep a GPU busy; no block is larger, unless one row is
 _FEWEST_ROWS = 16  # a thinner block reads all the columns for too little work
 
 
 def block_numbers() -> int:
     """How many numbers to work on at once: a CPU core's cache, or enough to fill an accelerator."""
-    return _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    return _CPU_BLOCK if jax.default_backend() == "cpu" else LARGEST_BLOCK
 
 
 @record
@@ -50,8 +50,12 @@ class AllPairs:
         return self if self.symmetric else flipped
 
     def map_rows(self, function: Callable[[_Rows], _Result], rows: _Rows, numbers: int) -> _Result:
-        """`map_blocks` for rows that take this many `numbers`. Each device takes its share."""
-        most = max(block_numbers() // numbers, min(_FEWEST_ROWS, _ACCELERATOR_BLOCK // numbers))
+        """`map_blocks` for rows that take this many `numbers`."""
+        most = max(block_numbers() // numbers, min(_FEWEST_ROWS, LARGEST_BLOCK // numbers))
+        return self.map_blocks(function, rows, most)
+
+    def map_blocks(self, function: Callable[[_Rows], _Result], rows: _Rows, most: int) -> _Result:
+        """Each device takes its share of the rows."""
         if self.sharding is None:
             return map_blocks(function, rows, most)
         mesh, spec, n = self.sharding.mesh, self.sharding.spec, count_rows(rows)

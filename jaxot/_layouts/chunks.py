@@ -36,6 +36,8 @@ _UNROLL, _BATCH_UNROLL = 2, 9
 _WIDTHS = (4, 8, 16, 32, 64)  # that are tried for the chunks of a known pattern
 _LONGEST_RUN = 8  # every row reads a run of this many pieces, so longer rows get another level
 _CHUNK_WORK = 2  # writing a chunk's sum and reading it again, in entries
+# A CPU shares this many chunks among its threads, and is 2.5 times slower if it cannot do so evenly.
+_FEWEST_SHARED, _MOST_THREADS = 2**14, 64
 _LEVEL_WORK = 30_000  # what one more kernel to launch and to compile is worth, in entries
 
 # For shapes that ignore the degrees. A row of up to width * run entries needs no second level.
@@ -272,6 +274,8 @@ def fitted(parts: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -
         return [_one_chunk_a_row(entries, m, width) for entries in by_row]
     tiers = _tiers(width, run, longest)
     sizes = [int(tier.pieces(degrees).sum(1).max()) for tier in tiers]
+    if sizes[0] > _FEWEST_SHARED:
+        sizes[0] += -sizes[0] % _MOST_THREADS
     return [_packed(entries, m, longest, run, tiers, sizes) for entries in by_row]
 
 

@@ -21,14 +21,14 @@ from jaxot._base.tangents import divide
 from jaxot._kernel.energy import FORBIDDEN_COST, FORBIDDEN_ENERGY, LARGEST_ENERGY
 from jaxot._kernel.matrix import CostMatrix
 from jaxot._plans.coupling import KernelCoupling, OpenPlan
-from jaxot._plans.terms import ScaledKernel
+from jaxot._plans.terms import ScaledKernel, kernel_type
 
 # In bits. No row has mass at this energy, since frames stay within a quarter of the largest.
 _FAR = LARGEST_ENERGY / 2
 
 
 class FramedRows(NamedTuple):
-    """A kernel whose rows each sum to between about 1 and m, with `left` all ones."""
+    """A kernel whose rows each have a largest term of about 1 or more, with `left` all ones."""
 
     matrix: CostMatrix  # with the offsets taken off
     kernel: ScaledKernel
@@ -51,8 +51,10 @@ def framed_rows(matrix: CostMatrix, kernel: ScaledKernel, top: jax.Array) -> Fra
     matrix = matrix.shifted((offsets, jnp.zeros_like(right)))
     least_energy = lax.stop_gradient(matrix).c_transform(col_bits, scale)
     cut_off = least_energy > FORBIDDEN_ENERGY / 2
-    row_frame = jnp.where(cut_off, 0, least_energy).astype(np.int32)
-    framed = replace(kernel, frames=(row_frame, col_frame), left=jnp.ones_like(offsets))
+    # A row's sum must not be small beside that of `right`, or entries far below 1 would matter.
+    lift = jnp.log2(jnp.maximum(right.sum(), 1))
+    frames = jnp.where(cut_off, 0, least_energy + lift).astype(np.int32), col_frame
+    framed = kernel_type(matrix)(kernel.scale, frames, jnp.ones_like(offsets), kernel.right)
     return FramedRows(matrix, framed, offsets, cut_off)
 
 

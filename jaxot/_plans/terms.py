@@ -73,15 +73,17 @@ class ScaledKernel(EntrywiseTerm):
     def scaled(self, rows: jax.Array, cols: jax.Array) -> Self:
         return replace(self, left=rows * self.left, right=cols * self.right)
 
-    def bare_times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
+    def bare_times(
+        self, matrix: CostMatrix, x: jax.Array, prices: CostMatrix | None = None
+    ) -> jax.Array:
         """The product with the kernel alone, without `left` and `right`."""
-        return matrix.gibbs_times(self.scale, self.frames, x)
+        return matrix.gibbs_times(self.scale, self.frames, x, prices)
 
     def times(self, matrix: CostMatrix, x: jax.Array) -> jax.Array:
         return self.left * self.bare_times(matrix, self.right * x)
 
     def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
-        return self.left * matrix.gibbs_times(self.scale, self.frames, self.right, prices)
+        return self.left * self.bare_times(matrix, self.right, prices)
 
     def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         row_frame, col_frame = self.frames
@@ -91,6 +93,21 @@ class ScaledKernel(EntrywiseTerm):
     def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
         frames = rows(self.frames[0]), cols(self.frames[1])
         return replace(self, frames=frames, left=rows(self.left), right=cols(self.right))
+
+
+@record
+class TrimmedKernel(ScaledKernel):
+    """One whose frames are near its potentials, so that entries far below 1 hold no mass."""
+
+    def bare_times(
+        self, matrix: CostMatrix, x: jax.Array, prices: CostMatrix | None = None
+    ) -> jax.Array:
+        return matrix.trimmed_times(self.scale, self.frames, x, prices)
+
+
+def kernel_type(matrix: CostMatrix) -> type[ScaledKernel]:
+    """For frames that are near the potentials."""
+    return TrimmedKernel if matrix.has_tiles else ScaledKernel
 
 
 @record

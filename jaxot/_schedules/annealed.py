@@ -29,7 +29,7 @@ from jaxot._schedules.extrapolation import Reached, extrapolated
 _DIRECT, _ORDINARY, _WHOLE = 1, 2, 3  # the attempts
 _DIRECT_ITERATIONS = 50
 _MOST_HALVINGS = 40
-_LOOSEST_TOL = 0.5
+LOOSEST_TOL = 0.5
 
 
 class _Memory(NamedTuple):
@@ -104,7 +104,7 @@ class Annealed(NamedTuple):
         span = jnp.where(attempt == _ORDINARY, problem.ordinary_span, problem.extent.span)
         reg = jnp.where(last_reg > problem.reg, last_reg / 2**pace.halvings, self._first_reg(span))
         is_last, may_need_another_attempt = reg <= problem.reg, span < problem.extent.span
-        loose_tol = jnp.where(is_last, 0, jnp.minimum(pace.slack * reg / span, _LOOSEST_TOL))
+        loose_tol = jnp.where(is_last, 0, jnp.minimum(pace.slack * reg / span, LOOSEST_TOL))
         # Leave iterations for what may follow.
         parts = jnp.where(is_last, jnp.where(may_need_another_attempt, 2, 1), 4).astype(np.int32)
         return Stage(

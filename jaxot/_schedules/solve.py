@@ -1,13 +1,21 @@
 """The inner solve, which every solver and every outer loop calls."""
 
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
 from jaxot._iteration.forward import forward_only
 from jaxot._iteration.loop import iterate
 from jaxot._iteration.options import Options, Start
 from jaxot._iteration.problem import Problem
 from jaxot._iteration.solution import Solution, concluded
-from jaxot._schedules.annealed import Annealed
-from jaxot._schedules.coarse_first import coarse_first
+from jaxot._iteration.state import State
+from jaxot._kernel.kernel import Kernel
+from jaxot._schedules.coarse_first import coarse_start
+from jaxot._schedules.descent import Descent
 from jaxot._schedules.direct import Direct
+from jaxot._schedules.stages import is_easy, is_warm_or_plain, run_stages
 
 
 @forward_only
@@ -18,13 +26,31 @@ def solve(problem: Problem, options: Options, start: Start | None) -> Solution:
     `_derivatives.implicit` gives its potentials one.
     """
     kernel = problem.matrix.kernel(problem.extent)
-    is_warm = start is not None and not start.may_be_cold
-    # A distance's plan from a measure to itself is nearly diagonal, and so easy at any reg.
-    is_easy = options.step.is_symmetric and problem.matrix.is_symmetric
-    if is_warm or is_easy or not options.accelerate:
-        state = iterate(problem, options, kernel, Direct(problem.reg, options, start))
-    elif kernel.pace is None:
-        state = iterate(problem, options, kernel, coarse_first(problem, options, kernel, start))
-    else:
-        state = iterate(problem, options, kernel, Annealed(problem, options, kernel.pace, start))
-    return concluded(problem, options, kernel, state)
+    return concluded(problem, options, kernel, _last_state(problem, options, kernel, start))
+
+
+def _last_state(problem: Problem, options: Options, kernel: Kernel, start: Start | None) -> State:
+    # An easy problem gains a few iterations from a coarse start, which matter only if each is dear.
+    has_little_to_gain = is_easy(problem, options) and kernel.pace is None
+    pooling = None
+    if not is_warm_or_plain(options, start) and not has_little_to_gain:
+        pooling = kernel.coarser(problem.marginals.weights)
+    if pooling is None:
+        return run_stages(problem, options, kernel, start)
+    first_reg, start = coarse_start(problem, options, pooling, start)
+    if is_easy(problem, options):
+        start = _for_own_reg(problem, start, first_reg)
+        return iterate(problem, options, kernel, Direct(problem.reg, options, start))
+    schedule = Descent(problem, options, kernel.pace, first_reg, start)
+    return iterate(problem, options, kernel, schedule)
+
+
+def _for_own_reg(problem: Problem, start: Start, found_at: jax.Array) -> Start:
+    """An easy problem's potential is about reg times the logarithm of a density.
+
+    The diagonal alone limits it, `a * exp(2 f / reg) <= 1`, which a lone point would overshoot.
+    """
+    weights, _ = problem.marginals.weights
+    limit = -problem.reg / 2 * jnp.log(weights)
+    f, g = (jnp.minimum(x * (problem.reg / found_at), limit) for x in start.potentials)
+    return replace(start, potentials=(f, g))

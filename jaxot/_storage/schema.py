@@ -98,6 +98,7 @@ KINDS = {
     "kernel coupling": _kind(KernelCoupling, "kernel", "added"),
     "listed coupling": _kind(ListedCoupling, "kernel", "added", "pairs"),
     "scaled kernel": _kind(terms.ScaledKernel, "scale", "frames", "left", "right"),
+    "trimmed kernel": _kind(terms.TrimmedKernel, "scale", "frames", "left", "right"),
     "scale": _kind(Scale, "reference", "bits"),
     "rank one": _kind(terms.RankOne, "left", "right"),
     "rank one on allowed pairs": _kind(terms.RankOneOnAllowed, "left", "right", "forbids"),

@@ -12,6 +12,7 @@ from jax import lax
 from jaxot._base.arrays import Pair, epsilon, tiny, total
 from jaxot._base.powers import clamp, power_of_two
 from jaxot._base.records import record, static
+from jaxot._kernel.embedding import Embedding
 from jaxot._kernel.energy import Extent
 from jaxot._kernel.rule import Formula, Rule, within_error
 from jaxot.costs._clouds import Parts, difference, difference_roundings
@@ -176,6 +177,15 @@ class Distance(Rule[Axes]):
         spacing = 1 if self.spacing is None else self.spacing[None]
         return _square_factors((rows - centre) * spacing, (cols - centre) * spacing)
 
+    def embedding(self, x: Axes, y: Axes) -> Embedding | None:
+        if self.p < 1:
+            return None
+        rows, cols, period = _as_matrix(x), _as_matrix(y), self.period
+        if self.spacing is not None:
+            rows, cols = rows * self.spacing[None], cols * self.spacing[None]
+            period = None if period is None else period * self.spacing
+        return Embedding(rows, cols, 1.0 if self.factor is None else self.factor, period, self.p)
+
 
 class Centred(NamedTuple):
     points: jax.Array
@@ -226,6 +236,9 @@ class Expanded(Rule[Centred]):
 
     def factors(self, x: Centred, y: Centred) -> Pair:
         return _square_factors(x.points, y.points)
+
+    def embedding(self, x: Centred, y: Centred) -> Embedding:
+        return Embedding(x.points, y.points)
 
     def rounding(self, points: Centred) -> jax.Array:
         return epsilon(points.squares) * points.squares

@@ -14,8 +14,9 @@ from jaxot._base.arrays import Flag, Pair, epsilon, everywhere, total, uniform_o
 from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
 from jaxot._base.tangents import substitute
-from jaxot._kernel.block_matrix import BlockMatrix, evenly_spread, is_stored
+from jaxot._kernel.block_matrix import evenly_spread, is_stored
 from jaxot._kernel.rule import Formula, in_dtype
+from jaxot._kernel.tiled_matrix import matrix_of
 from jaxot._layouts.blocks import AllPairs
 from jaxot.costs._clouds import GivenClouds, Parts, difference, split_digits
 from jaxot.costs._cost import Geometry
@@ -76,7 +77,7 @@ class FromClouds(Source):
             period = total(in_dtype(self.period, dtype))
             invalid |= ~everywhere(period > 0)
             period = substitute(period, invalid, 1)
-        return Made(BlockMatrix(pairs, self._formula(pairs, x, y, period, counted)), invalid)
+        return Made(matrix_of(pairs, self._formula(pairs, x, y, period, counted)), invalid)
 
     def _formula(
         self, pairs: AllPairs, x: Cloud, y: Cloud, period: jax.Array | None, counted: Pair

@@ -13,6 +13,7 @@ from jaxot._base.arrays import Pair, opaque
 from jaxot._base.records import record, static
 from jaxot._kernel.block_matrix import BlockMatrix
 from jaxot._kernel.separable import SeparableMatrix, separates
+from jaxot._kernel.tiled_matrix import matrix_of
 from jaxot._layouts.blocks import AllPairs
 from jaxot.costs._cost import Geometry
 from jaxot.costs._distance import Distance
@@ -57,7 +58,7 @@ class FromGrid(Source):
         spacing = lax.stop_gradient(self.spacing).astype(dtype).sum(0)
         blocks, invalid = self._blocks(pairs, spacing), jnp.array(False)
         if self.p != 2 or not separates(self.sides):
-            return Made(blocks, invalid)
+            return Made(matrix_of(pairs, blocks.formula), invalid)
         one = jnp.ones((), dtype)
         return Made(SeparableMatrix(blocks, spacing**2, factor=one, constant=0 * one), invalid)
 

@@ -16,6 +16,7 @@ from jaxot._base.tangents import substitute
 from jaxot._kernel.block_matrix import BlockMatrix
 from jaxot._kernel.matrix import CostMatrix
 from jaxot._kernel.rule import Entries, Formula
+from jaxot._kernel.tiled_matrix import matrix_of
 from jaxot._layouts.blocks import AllPairs
 from jaxot.costs._cost import Geometry
 
@@ -136,7 +137,7 @@ class FromRule(Source):
 
     def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
         (x, y), invalid = zero_unless_finite((self.formula.x, self.formula.y))
-        return Made(BlockMatrix(pairs, self.formula.rule.prepared(x, y, dtype)), invalid)
+        return Made(matrix_of(pairs, self.formula.rule.prepared(x, y, dtype)), invalid)
 
     def within(self) -> tuple[Self, Self]:
         rows, cols = self.formula.rule.within(self.formula.x, self.formula.y)

@@ -185,3 +185,17 @@ def test_on_four_devices(mode, monkeypatch):
 def test_it_lowers_to_one_loop_for_an_accelerator(platform):
     traced = jax.jit(lambda x, y: smooth(in_blocks, x, y)).trace(X, Y)
     assert traced.lower(lowering_platforms=(platform,)).as_text().count("stablehlo.while") == 1
+
+
+def test_blocks_that_are_not_needed_are_skipped_in_every_derivative():
+    x = np.linspace(1, 2, 6)
+
+    def total(x, needed):
+        return map_blocks(jnp.sin, x, 2, needed).sum()
+
+    is_needed = np.arange(6) < 4
+    np.testing.assert_allclose(jax.grad(total)(x, jnp.int32(2)), is_needed * np.cos(x))
+    np.testing.assert_allclose(jax.hessian(total)(x, jnp.int32(2)), np.diag(is_needed * -np.sin(x)))
+    # A batch runs as far as its longest element needs.
+    batched = jax.vmap(total, (None, 0))(x, jnp.int32([1, 2]))
+    np.testing.assert_allclose(batched, np.sin(x[:4]).sum())

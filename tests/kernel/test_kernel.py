@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxot
+from jaxot._base.powers import saturating_exp2
 from jaxot._kernel.sparse_rows import SparseRows, Values
 
 
@@ -83,3 +84,9 @@ def test_padding_adds_exactly_nothing_when_the_compiler_fuses_multiply_and_add(d
         return sparse.value[1], kernel.exact(frames, jnp.array([1, -1], dtype), factors).value[1]
 
     assert product(cost, Values(dtype([1]), dtype(1.7))) == (0, 0)
+
+
+def test_the_power_of_two_of_a_pass_is_good_to_a_few_ulp():
+    bits = np.float32(np.r_[np.linspace(-125, 110, 100_001), -127, -1e9, 1e9])
+    expected = np.where(bits > -127, 2.0 ** np.minimum(np.float64(bits), 110), 0)
+    np.testing.assert_allclose(jax.jit(saturating_exp2)(bits), expected, rtol=3e-7)

@@ -185,6 +185,14 @@ def recomputed(n):
     return points(n, 3)._replace(build=lambda x, y: costs.points(x, y).shard(MESH, "x"))
 
 
+def tiled(n):
+    """Two clusters, so that some tiles hold no mass. Its test file forces small tiles."""
+    x, y = clouds(n, 5)
+    x[::2, 0] += 3.5
+    y[::2, 0] += 3.5
+    return points(n, 5)._replace(inputs=(x, y))
+
+
 # Each group has a test file of its own, so that workers share the time.
 KINDS = {
     "entries": [
@@ -207,6 +215,7 @@ KINDS = {
         Kind("periodic_points", periodic_points),
         Kind("cosine", cosine),
     ],
+    "tiles": [Kind("tiled", tiled)],
     "others": [
         Kind("pairwise", pairwise),
         Kind("dense", dense),
@@ -221,6 +230,8 @@ NOT_APPLICABLE = {
     ("small_grid", "memory"): "at a large size it is the separable grid",
     ("small_grid", "memory_of_products"): "at a large size it is the separable grid",
     ("recomputed", "shard_map"): "the cost is already spread over the mesh's only axis",
+    ("tiled", "memory"): "at a large size every cloud has tiles",
+    ("tiled", "memory_of_products"): "at a large size every cloud has tiles",
 }
 
 # These builders give a plain `SparseCost`, so what follows the builder is the `sparse` kind's own

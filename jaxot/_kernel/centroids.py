@@ -1,0 +1,61 @@
+"""A large distance's coarse problem: that between the centroids of its small cells."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+
+from jaxot._base.arrays import Pair
+from jaxot._kernel.embedding import Embedding, weighted_means
+from jaxot._kernel.energy import Extent, Scale
+from jaxot._kernel.kernel import Coarse, Pooling
+from jaxot._kernel.pairs import Pairs
+from jaxot._kernel.rule import Points, picked
+from jaxot._kernel.stored import StoredKernel
+from jaxot._layouts.blocks import AllPairs
+from jaxot._layouts.cells import cells_of, power_of_two_from
+
+_MOST_CENTROIDS = 2**11  # their stored kernel then stays in a CPU's cache
+_FEWEST_POOLED = 8  # points to a centroid, or the coarse problem would be no cheaper
+# Below this share of what pooling hides of the costs, the fine points would start too far off.
+_REG_OVER_SPREAD = 0.5
+
+
+def centroid_size(n: int) -> int:
+    return power_of_two_from(max(n / _MOST_CENTROIDS, _FEWEST_POOLED))
+
+
+def between_centroids(
+    pairs: Pairs, embedding: Embedding, orders: Pair, extent: Extent, weights: Pair
+) -> Pooling:
+    (n, m), fine = pairs.shape, pairs.formula
+    cells = cells_of(orders[0], n, centroid_size(n)), cells_of(orders[1], m, centroid_size(m))
+    (x, a), (y, b) = _pooled(fine.x, weights[0], cells[0]), _pooled(fine.y, weights[1], cells[1])
+    coarse = Pairs(AllPairs((len(a), len(b))), replace(fine, x=x, y=y))
+
+    def extended(rows: Coarse, cols: Coarse, reg: jax.Array) -> Pair:
+        scale, pattern = extent.scale(reg), replace(pairs.pattern, symmetric=False)
+        to_cols = Pairs(replace(pattern, shape=(n, len(b))), replace(fine, y=y))
+        to_rows = Pairs(replace(pattern, shape=(len(a), m)), replace(fine, x=x)).T
+        return _soft_c_transform(to_cols, scale, cols), _soft_c_transform(to_rows, scale, rows)
+
+    least_reg = _REG_OVER_SPREAD * embedding.spread(cells, weights)
+    kernel = StoredKernel(coarse, coarse.T, extent)
+    return Pooling((a, b), extended, least_reg, kernel, cheapness=_FEWEST_POOLED**2)
+
+
+def _pooled(points: Points, weights: jax.Array, cells: jax.Array) -> tuple[Points, jax.Array]:
+    masses = weights.take(cells, mode="fill", fill_value=0)
+    return jax.tree.map(lambda z: weighted_means(z, masses), picked(points, cells)), masses.sum(1)
+
+
+def _soft_c_transform(pairs: Pairs, scale: Scale, other: Coarse) -> jax.Array:
+    """`-reg * log(exp((g - C) / reg) @ b)`, the potential that Sinkhorn would give each row."""
+    logs = other.potential * scale.bits + jnp.log2(other.target)
+
+    def soft_minimum(energies: jax.Array) -> jax.Array:
+        exponents = logs[None] - energies
+        highest = exponents.max(1)
+        return -highest - jnp.log2(jnp.exp2(exponents - highest[:, None]).sum(1))
+
+    return pairs.energies(scale).by_rows(soft_minimum, headroom=1) / scale.bits

@@ -1,0 +1,57 @@
+"""The parts of the tiled kernel, against NumPy: the tree, the bound on a tile, and the draws."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+
+from jaxot._kernel import draws
+from jaxot._kernel.embedding import Embedding
+from jaxot._layouts.cells import cells_of, tree_order
+
+N, M, CELL = 203, 150, 8
+order_of = jax.jit(tree_order, static_argnums=1)
+
+
+def cells(points):
+    return cells_of(order_of(points, CELL), len(points), CELL)
+
+
+def test_the_tree_lists_each_point_once_in_compact_cells():
+    x = np.float32(np.random.default_rng(0).random((N, 2)))
+    x[5] = 1e9
+    order = np.asarray(order_of(x, CELL))
+    assert sorted(order[:N]) == list(range(N)) and (order[N:] == N).all()
+    widths = np.ptp(x[order[: N - N % CELL]].reshape(-1, CELL, 2), axis=1).max(1)
+    assert np.median(widths) < 2 * (CELL / N) ** 0.5  # the side of a square with that many points
+
+
+@pytest.mark.parametrize(("p", "period"), [(2, None), (1, None), (3, None), (2, [1, np.inf])])
+def test_no_pair_exceeds_its_tiles_bound_and_far_tiles_are_ruled_out(p, period):
+    rng = np.random.default_rng(1)
+    x, y = np.float32(rng.random((N, 2))), np.float32(rng.random((M, 2)))
+    C = 3 * oracles.distances(np.float64(x), np.float64(y), np.array(period or np.inf)) ** p
+    g = np.float32(0.2 * np.sin(3 * y[:, 1]))
+    f = np.float32((C - g).min(1))
+    g[7] = -np.inf
+    rows, cols = cells(x), cells(y)
+    embedding = Embedding(x, y, 3.0, period and jnp.float32(period), p)
+    bound = np.asarray(jax.jit(Embedding.highest)(embedding, (rows, cols), (f, g)))
+    slack = np.pad(f[:, None] + np.float64(g) - C, [(0, 1), (0, 1)], constant_values=-np.inf)
+    exact = slack[np.asarray(rows)[:, None, :, None], np.asarray(cols)[None, :, None]].max((2, 3))
+    assert (bound >= exact).all()
+    assert (bound[exact < np.median(exact)] < 0).mean() > 0.8
+
+
+def test_a_race_draws_about_in_proportion_and_sums_exactly():
+    rows, run = 4000, 6
+    weights = np.float32([1, 0, 2, 3, 1, 2, 4, 0, 1, 3, 2, 1])  # of each group, in two chunks
+    race = draws.Race.start(rows, np.float32)
+    row_noise, col_noise = (draws.noise(k, jnp.int32(k)) for k in (rows, 2 * run * draws.GROUPS))
+    for chunk, noise in enumerate(col_noise.reshape(2, -1)):
+        terms = jnp.tile(weights.reshape(2, run)[chunk], (rows, draws.GROUPS))
+        race = race.over(terms, (row_noise, noise), jnp.int32(chunk * run), 2 * run)
+    shares = np.bincount(np.ravel(race.winners(2 * run))) / (rows * draws.GROUPS)
+    assert (np.asarray(race.masses) == weights.sum()).all()
+    np.testing.assert_allclose(shares, weights / weights.sum(), rtol=0.15)
