@@ -156,10 +156,10 @@ def _evaluate(
     def zeros() -> list[jax.Array]:
         return [ad.zeros_like_aval(x.aval) for x in jaxpr.outvars]
 
-    def step(totals: _Arrays, numbered: tuple[jax.Array, _Arrays]) -> tuple[_Arrays, _Arrays]:
+    def step(totals: _Arrays, numbered: tuple[jax.Array | None, _Arrays]) -> tuple[_Arrays, _Arrays]:
         number, block = numbered
         evaluate = partial(eval_jaxpr, jaxpr, [], *_merge(stacking.operands, block, shared))
-        outputs = lax.cond(number < needed, evaluate, zeros) if stacking.skips else evaluate()
+        outputs = evaluate() if number is None else lax.cond(number < needed, evaluate, zeros)
         slices, terms = _partition(outputs, stacking.outputs)
         return [lax.add(total, term) for total, term in zip(totals, terms, strict=True)], slices
 

@@ -69,9 +69,8 @@ def concluded(problem: Problem, options: Options, kernel: Kernel, state: State) 
     rows, cols = (
         x.rescaled(jnp.where(x.target == 0, 1 / x.ratio, 1)) for x in (state.rows, state.cols)
     )
-    if (
-        kernel.largest_omitted
-    ):  # what is negligible to a reader or a derivative depends on the frames
+    if kernel.largest_omitted:
+        # Readers and derivatives judge from the frames which entries they may omit.
         rows, cols = rows.absorbed(), cols.absorbed()
     f, g = potentials_of(rows, cols, reg)
     if options.serves_value:

@@ -86,7 +86,7 @@ class Race(NamedTuple):
         keys = (_bits(terms) - _bits(uniform)).reshape(len(terms), GROUPS, -1)
         place = first_place + lax.broadcasted_iota(np.int32, keys.shape, 2)
         keys = (keys & -power_of_two_from(places)) | place
-        start = Race(np.zeros((), terms.dtype), _LOWEST_KEY)
+        start = Race(jnp.zeros((), terms.dtype), jnp.asarray(_LOWEST_KEY))
         return _joined(self, lax.reduce(Race(terms.reshape(keys.shape), keys), start, _joined, [2]))
 
     def winners(self, places: int) -> jax.Array:

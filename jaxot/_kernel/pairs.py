@@ -44,7 +44,7 @@ _power.defjvps(lambda change, power, _: power * (math.log(2) * change))
 def _linear_in_derivative(
     function: _Energy, height: Callable[[jax.Array, jax.Array], jax.Array]
 ) -> _Energy:
-    """`function(cost, reference, bits)`, with the derivative of `height(cost, reference) * bits`."""
+    """`function(cost, reference, bits)`, differentiated as `height(cost, reference) * bits`."""
     custom = jax.custom_jvp(function)
 
     def jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Pair:

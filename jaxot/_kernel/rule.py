@@ -78,7 +78,7 @@ class Rule(abc.ABC, Generic[Points]):
         return None
 
     def embedding(self, x: Points, y: Points) -> Embedding | None:
-        """The costs as a distance, if they are one. The mean of some points must then be a point."""
+        """The costs as a distance, if they are one. A mean of points must then be a point."""
         return None
 
     def rounding(self, points: Points) -> jax.Array | float:

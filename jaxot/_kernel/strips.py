@@ -33,7 +33,7 @@ class _Listing(NamedTuple):
     """One strip's columns."""
 
     cells: jax.Array  # a row for each chunk. The listed ones come first, and then padding.
-    count: jax.Array  # of the chunks that hold any
+    needed: jax.Array  # how many chunks hold any
 
 
 class Strips(NamedTuple):
@@ -58,7 +58,7 @@ class Strips(NamedTuple):
                     block *= prices.between(own[2], other[2])
                 return matmul(block, x)[None]
 
-            return map_blocks(chunk, picked(by_cell, listing.cells), 1, listing.count).sum(0)
+            return map_blocks(chunk, picked(by_cell, listing.cells), 1, listing.needed).sum(0)
 
         return self._by_strips(strip, rows)
 
@@ -164,7 +164,7 @@ class Strips(NamedTuple):
             number, so_far = state
             return number + 1, step(so_far, every_col[number], number)
 
-        count, first = batch_max(listing.count), aligned((jnp.int32(0), start), listing)
+        count, first = batch_max(listing.needed), aligned((jnp.int32(0), start), listing)
         return loop(lambda state: state[0] < count, advance, first)[1]
 
 

@@ -1,4 +1,4 @@
-"""Putting a cloud in the order of a balanced k-d tree, so that a run of points is a compact cell."""
+"""The order of a balanced k-d tree, in which a run of points is a compact cell."""
 
 import jax
 import jax.numpy as jnp

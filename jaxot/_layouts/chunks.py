@@ -36,7 +36,7 @@ _UNROLL, _BATCH_UNROLL = 2, 9
 _WIDTHS = (4, 8, 16, 32, 64)  # that are tried for the chunks of a known pattern
 _LONGEST_RUN = 8  # every row reads a run of this many pieces, so longer rows get another level
 _CHUNK_WORK = 2  # writing a chunk's sum and reading it again, in entries
-# A CPU shares this many chunks among its threads, and is 2.5 times slower if it cannot do so evenly.
+# A CPU shares this many chunks among its threads, and is 2.5 times slower if they do not divide.
 _FEWEST_SHARED, _MOST_THREADS = 2**14, 64
 _LEVEL_WORK = 30_000  # what one more kernel to launch and to compile is worth, in entries
 
