@@ -6,6 +6,7 @@ from jaxot._plans.plan import Plan
 from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
 from jaxot._solvers.barycenter import BarycenterResult, barycenter
 from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
+from jaxot._solvers.gromov import GromovResult, gromov_wasserstein
 from jaxot._solvers.plan import round_plan
 from jaxot._solvers.sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
 from jaxot._storage import pickling as _pickling
@@ -24,6 +25,7 @@ __all__ = [
     "DivergenceResult",
     "FullCost",
     "GridCost",
+    "GromovResult",
     "Plan",
     "SinkhornResult",
     "SparseCost",
@@ -32,6 +34,7 @@ __all__ = [
     "approx_ot_symmetric",
     "barycenter",
     "costs",
+    "gromov_wasserstein",
     "round_plan",
     "sinkhorn",
     "sinkhorn_divergence",

@@ -162,3 +162,34 @@ def grid_cost(shape, radius, p=2, spacing=1.0, periodic=False):
     points = np.indices(shape).reshape(len(shape), -1).T * spacing
     period = np.where(periodic, np.multiply(shape, spacing), np.inf)
     return np.minimum(distances(points, points, period), radius) ** p
+
+
+def distortion(A, B, P):
+    return np.einsum("ijkl,ij,kl", (A[:, None, :, None] - B[None, :, None]) ** 2, P, P)
+
+
+def gromov_cost(A, B, P, fused=None, alpha=1.0):
+    """The gradient in P of all but the KL terms."""
+    p, q, A2, B2 = P.sum(1), P.sum(0), A**2, B**2
+    gradient = ((A2 + A2.T) @ p)[:, None] + (B2 + B2.T) @ q - 2 * (A @ P @ B.T + A.T @ P @ B)
+    return gradient if fused is None else alpha * gradient + (1 - alpha) * fused
+
+
+def gromov_value(A, B, P, a, b, reg, fused=None, alpha=1.0, rho=None):
+    value = reg * kl_div(P, np.outer(a, b)).sum() + alpha * distortion(A, B, P)
+    if fused is not None:
+        value += (1 - alpha) * (P * np.where(P > 0, fused, 0)).sum()
+    if rho:
+        value += rho * (kl_div(P.sum(1), a).sum() + kl_div(P.sum(0), b).sum())
+    return value
+
+
+def gromov(A, B, P, a, b, reg, fused=None, alpha=1.0, rho=None, step=1.0):
+    """The stationary plan that steps of this length reach from P."""
+    for _ in range(3000):
+        solved = sinkhorn(gromov_cost(A, B, P, fused, alpha), a, b, reg, rho, tol=1e-13).plan
+        if np.abs(solved - P).sum() < 1e-12:
+            value = gromov_value(A, B, P, a, b, reg, fused, alpha, rho)
+            return SimpleNamespace(value=value, plan=P, distortion=distortion(A, B, P))
+        P = P + step * (solved - P)
+    raise AssertionError("The oracle did not converge.")

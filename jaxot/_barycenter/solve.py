@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxot._barycenter.anderson import History
+from jaxot._barycenter import anderson
 from jaxot._barycenter.settling import Checkpoint, Checkpoints, is_informative
 from jaxot._barycenter.sweep import BarycenterProblem, Products, Scalings, Sweep, sweep
 from jaxot._base import progress
@@ -14,6 +14,7 @@ from jaxot._base.arrays import select
 from jaxot._base.batching import loop
 from jaxot._base.powers import clamp
 from jaxot._base.status import Status, status_if
+from jaxot._iteration.anderson import History
 from jaxot._iteration.options import Options
 from jaxot._schedules.descent import EASY_SHARPNESS
 
@@ -84,7 +85,7 @@ def _cold_start(problem: BarycenterProblem) -> _State:
         scalings=scalings,
         products=Products(log_Kv=by_plan, log_Kd=by_point, log_KTu=by_plan),
         best=Sweep(scalings, scalings, uniform, error=jnp.asarray(np.inf, reg.dtype)),
-        history=History.empty(scalings),
+        history=anderson.no_history(scalings),
         checkpoints=Checkpoints.none(uniform),
         is_converged=jnp.asarray(False),
         n_iter=jnp.int32(0),
@@ -97,9 +98,9 @@ def _accelerated(state: _State, new: Sweep, products: Products) -> _State:
     was_extrapolated = state.history.length > 1
     is_rejected = was_extrapolated & ~(new.error < _MOST_ERROR_GROWTH * state.best.error)
     is_best = (new.error < state.best.error) | (state.history.length == 0)
-    best, history = select(is_best, new, state.best), state.history.added(new)
+    best, history = select(is_best, new, state.best), anderson.added(state.history, new)
     return state._replace(
-        scalings=select(is_rejected, best.after, history.extrapolated(new)),
+        scalings=select(is_rejected, best.after, anderson.extrapolated(history, new)),
         products=select(is_rejected, state.products, products),
         best=best,
         history=history.cleared_if(is_rejected),

@@ -174,6 +174,13 @@ class BlockMatrix(Pairs, CostMatrix):
     def shifted(self, offsets: Pair) -> Self:
         return self.changed(less_offsets, Operands((offsets[0],), (offsets[1],)))
 
+    def as_squared_distance(self) -> Pair | None:
+        formula = self.formula
+        found = formula.rule.embedding(formula.x, formula.y) if self._is_plain else None
+        if found is None or found.p != 2 or found.period is not None:
+            return None
+        return found.factor**0.5 * found.x, found.factor**0.5 * found.y
+
     def map(self, function: Callable[[jax.Array], jax.Array]) -> Self:
         return self.changed(function, Operands())
 

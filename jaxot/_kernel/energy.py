@@ -34,6 +34,11 @@ def finite(cost: jax.Array, reference: jax.Array | float) -> jax.Array:
     return jnp.where((cost < FORBIDDEN_COST) & (cost > -np.inf), cost - reference, 0)
 
 
+def is_forbidden(cost: jax.Array) -> jax.Array:
+    """1 or 0."""
+    return (cost >= FORBIDDEN_COST).astype(cost.dtype)
+
+
 def rescaled(cost: jax.Array, factor: jax.Array) -> jax.Array:
     """The cost in other units, with a forbidden pair still forbidden."""
     return jnp.where(cost < FORBIDDEN_COST, cost * factor, np.inf)

@@ -122,6 +122,10 @@ class CostMatrix(Protocol):
     def shifted(self, offsets: Pair) -> Self:
         """With `offsets[0][i] + offsets[1][j]` taken from each cost that a far point could use."""
 
+    def as_squared_distance(self) -> Pair | None:
+        """Clouds x and y with `C[i, j] = |x[i] - y[j]| ** 2`, if it is known to have any."""
+        return None
+
     def map(self, function: Callable[[jax.Array], jax.Array]) -> "CostMatrix":
         """A function of each cost. It may close over no array."""
 

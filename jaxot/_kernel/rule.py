@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxot._base.arrays import Pair, epsilon, tiny
-from jaxot._base.records import record
+from jaxot._base.records import record, static
 from jaxot._kernel.embedding import Embedding
-from jaxot._kernel.energy import FORBIDDEN_COST, Extent
+from jaxot._kernel.energy import FORBIDDEN_COST, Extent, finite
 
 Points = TypeVar("Points")
 """One side's points: an array, or any pytree of arrays, whose first axis runs over the points."""
@@ -130,20 +130,21 @@ def within_error(costs: jax.Array, error: jax.Array) -> Pair:
 class Entries(Rule[jax.Array]):
     """The rows of x are the costs themselves. y has a row for each column, and holds nothing."""
 
+    relative_error: float = static(default=0.0)  # beyond the half ulp of narrowing a matrix
+
     @staticmethod
-    def of(matrix: jax.Array) -> Formula[jax.Array]:
+    def of(matrix: jax.Array, relative_error: float = 0.0) -> Formula[jax.Array]:
         # Slicing keeps the placeholder wherever the matrix is, on the host too.
-        return Formula(matrix, matrix[:0].T, Entries())
+        return Formula(matrix, matrix[:0].T, Entries(relative_error))
 
     def __call__(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return x
 
     def enclosure(self, x: jax.Array, y: jax.Array) -> Pair:
-        """Narrowing the caller's matrix moved each entry by at most half an ulp."""
-        return within_error(x, jnp.zeros_like(x))
+        return within_error(x, self.relative_error * jnp.abs(finite(x, 0)))
 
     def transposed(self, x: jax.Array, y: jax.Array) -> Formula[jax.Array]:
-        return self.of(x.T)
+        return self.of(x.T, self.relative_error)
 
     def taken(self, x: jax.Array, y: jax.Array, rows: Indices, cols: Indices) -> Formula[jax.Array]:
-        return self.of(x[rows[:, None], cols[None]])
+        return self.of(x[rows[:, None], cols[None]], self.relative_error)

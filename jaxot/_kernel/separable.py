@@ -255,6 +255,9 @@ class SeparableMatrix(CostMatrix):
         """A product by axis holds any energy that a grid has, so no point is far."""
         return self
 
+    def as_squared_distance(self) -> Pair | None:
+        return self.blocks.as_squared_distance()
+
     def map(self, function: Callable[[jax.Array], jax.Array]) -> BlockMatrix:
         return self.blocks.map(function)
 

@@ -62,6 +62,20 @@ class Strips(NamedTuple):
 
         return self._by_strips(strip, rows)
 
+    def quick_times(self, scale: Scale, frames: Pair, x: jax.Array) -> Product:
+        """The same without prices or a derivative, for which every cell would be gathered."""
+        energies = self.pairs.energies(scale)
+
+        def strip(own: tuple[Rows, jax.Array], listing: _Listing) -> jax.Array:
+            def added(total: jax.Array, cols: jax.Array, _: jax.Array) -> jax.Array:
+                other, col_frame = picked((energies.cols, frames[1]), cols)
+                block = kernel_block(energies.between(own[0], other), own[1], col_frame)
+                return total + matmul(block, _at(x, cols, 0))
+
+            return self._fold(added, jnp.zeros(self._height, x.dtype), listing)
+
+        return Product(self._by_strips(strip, (energies.rows, frames[0])))
+
     def least(self, g: jax.Array) -> jax.Array:
         """`min_j C[i, j] - g[j]`."""
 
@@ -82,8 +96,7 @@ class Strips(NamedTuple):
 
         def strip(own: tuple[Rows, jax.Array, jax.Array], listing: _Listing) -> Product:
             rows, row_frame, own_noise = own
-            every_col = self._dealt(listing).reshape(-1, draws.GROUPS, self._run)
-            places = len(every_col) * self._run
+            places = len(listing.cells) * self._run
 
             def further(race: draws.Race, cols: jax.Array, number: jax.Array) -> draws.Race:
                 (other, col_frame, noise), own_x = picked(by_col, cols), _at(x, cols, 0)
@@ -93,7 +106,10 @@ class Strips(NamedTuple):
 
             race = self._fold(further, draws.Race.start(self._height, x.dtype), listing)
             chunk, place = jnp.divmod(race.winners(places), self._run)
-            cols = every_col[chunk, lax.iota(np.int32, draws.GROUPS)[None], place]
+            # The inverse of `_dealt`.
+            place += self._run * lax.iota(np.int32, draws.GROUPS)[None]
+            member, cell = jnp.divmod(place, self._cells_in_chunk)
+            cols = self._col_cells[listing.cells[chunk, cell], member]
             total, drawn = draws.of_groups(jnp.minimum(cols, m - 1), race.masses)
             return Product(total, draws=drawn)
 
@@ -124,9 +140,9 @@ class Strips(NamedTuple):
         """With one more, which is all padding."""
         return jnp.pad(self.cells[1], [(0, 1), (0, 0)], constant_values=self.pairs.shape[1])
 
-    def _dealt(self, listing: _Listing) -> jax.Array:
-        """Each chunk's columns, in an order in which each group of draws has some of every cell."""
-        return lax.collapse(self._col_cells[listing.cells].mT, 1)
+    def _dealt(self, cells: jax.Array) -> jax.Array:
+        """A chunk's columns, in an order in which each group of draws has some of every cell."""
+        return self._col_cells[cells].T.ravel()
 
     def _listing(self, is_listed: jax.Array) -> _Listing:
         count, width = len(is_listed), self._cells_in_chunk
@@ -158,11 +174,9 @@ class Strips(NamedTuple):
     ) -> Result:
         """`step(so_far, columns, number)` for each chunk. It has no derivative."""
 
-        every_col = self._dealt(listing)
-
         def advance(state: tuple[jax.Array, Result]) -> tuple[jax.Array, Result]:
             number, so_far = state
-            return number + 1, step(so_far, every_col[number], number)
+            return number + 1, step(so_far, self._dealt(listing.cells[number]), number)
 
         count, first = batch_max(listing.needed), aligned((jnp.int32(0), start), listing)
         return loop(lambda state: state[0] < count, advance, first)[1]

@@ -27,7 +27,6 @@ from jaxot._kernel.kernel import (
     Kernel,
     Pace,
     Pooling,
-    Product,
     Products,
     Request,
     Result,
@@ -138,8 +137,8 @@ class TiledKernel(Kernel):
 
         return use(
             DrawingProducts(
-                lambda v: Product(forth.gibbs_times(scale, frames, v)),
-                lambda u: Product(back.gibbs_times(scale, frames[::-1], u)),
+                partial(forth.quick_times, scale, frames),
+                partial(back.quick_times, scale, frames[::-1]),
                 drawing=drawing,
             )
         )

@@ -46,9 +46,13 @@ def launch(
     else:
         result, refusals = program(inputs.padded(padded[0]), settings, *padded[1:])
         result = _cropped(result, *inputs.cost.shape)
-    for message, found in refusals.items():
-        checks.refuse_if(found, costs, message)
+    refuse(refusals, costs)
     return delivered(name, result, inputs, (settings, more_costs), throws)
+
+
+def refuse(refusals: Refusals, about: object) -> None:
+    for message, found in refusals.items():
+        checks.refuse_if(found, about, message)
 
 
 def delivered(name: str, result: Result, inputs: Inputs, others: object, throws: bool) -> Result:

@@ -34,7 +34,9 @@ from jaxot.costs._from_clouds import FromClouds
 from jaxot.costs._from_grid import FromGrid
 from jaxot.costs._full import FullCost
 from jaxot.costs._marks import Marks
-from jaxot.costs._source import FromMatrix
+from jaxot.costs._source import FromMatrix, FromPaths
+from jaxot.costs._from_sum import FromSum
+from jaxot._solvers.gromov import GromovResult
 
 FORMAT = 3
 
@@ -78,6 +80,8 @@ KINDS = {
     # What a full cost is computed from
     "matrix": _kind(FromMatrix, "costs"),
     "clouds": _kind(FromClouds, "x", "y", "period", "position_error", "p", "keeps_digits"),
+    "paths": _kind(FromPaths, "costs", "relative_error"),
+    "sum": _kind(FromSum, "clouds", "other", "weight"),
     "grid": _kind(FromGrid, "spacing", "sides", "wraps", "p"),
     "format 2 distance": _kind(Format2Distance, "source"),
     # Patterns. Their layouts are stored too, as the pairs alone do not decide the pytree.
@@ -112,6 +116,7 @@ KINDS = {
         ApproxResult, "value", "lower_bound", "plan", "f", "g", "reg", "n_iter", "status"
     ),
     "divergence result": _kind(DivergenceResult, "value", "f", "g", "error", "n_iter", "status"),
+    "gromov result": _kind(GromovResult, "value", "distortion", "plan", "error", "n_iter", "status"),
     "barycenter result": _kind(BarycenterResult, "histogram", "error", "n_iter", "status"),
 }
 

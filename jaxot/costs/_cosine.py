@@ -18,7 +18,7 @@ from jaxot._kernel.sparse_matrix import Rounding
 from jaxot.costs._clouds import GivenClouds, read
 from jaxot.costs._cost import SparseCost
 from jaxot.costs._entry_checks import unit_roundoff
-from jaxot.costs._from_clouds import untruncated
+from jaxot.costs._from_clouds import sharing_if_same, untruncated
 from jaxot.costs._full import FullCost
 from jaxot.costs._marks import Marks, keeping
 from jaxot.costs._within import check_room, truncated
@@ -77,7 +77,7 @@ def cosine(
     error = max(rows.position_error, cols.position_error)
     cost: FullCost | SparseCost
     if radius is None:
-        cost = untruncated(sphere, 2, None, error)
+        cost = sharing_if_same(untruncated(sphere, 2, None, error), x, y, mask)
         # Different directions may have been rounded to one.
         cost = cost._replace(_hides_difference=checks.to_device(_may_differ(given.x, given.y)))
     else:

@@ -167,6 +167,10 @@ class Cost(Stored):
         """False if the two costs' columns are known to be different points."""
         return True
 
+    def _has_one_cloud(self) -> bool:
+        """Whether the rows and the columns are known to be the very same points."""
+        return False
+
     def _check_dtype(self, dtype: np.dtype) -> None:
         """Raise if the costs are known not to fit the dtype that the weights call for."""
         top = checks.on_host(self.background) if self._pattern.is_stencil else None
@@ -452,9 +456,6 @@ def from_entries(name: str, entries: formats.Entries, level: object, data: str =
     return assemble(
         SparseCost, _build_pattern(entries.rows, entries.cols, shape), values, background
     )
-    rows, cols = checks.to_numpy(entries.rows), checks.to_numpy(entries.cols)
-    check_unique(name, rows, cols, shape[1])
-    return assemble(_build_pattern(rows, cols, shape), values, background)
 
 
 def check_cost(name: str, cost: object) -> None:

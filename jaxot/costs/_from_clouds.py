@@ -110,6 +110,13 @@ class FromClouds(Source):
     def zeros_are_exact(self, counted: jax.Array) -> Flag:
         return are_equal_at(self.x, self.y, counted)
 
+    def has_one_cloud(self) -> bool:
+        def are_same(x: jax.Array, y: jax.Array) -> bool:
+            ours, theirs = checks.known(x), checks.known(y)
+            return x is y or (ours is not None and theirs is not None and np.array_equal(ours, theirs))
+
+        return len(self.x) == len(self.y) and all(map(are_same, self.x, self.y))
+
     def _on_host(self, usable: Usable) -> _OnHost | None:
         """None unless both clouds are known and finite."""
         x_parts, y_parts = _known_parts(self.x, usable[0]), _known_parts(self.y, usable[1])
@@ -232,6 +239,14 @@ def untruncated(
     held_error = checks.to_device(np.asarray(1.01 * position_error, dtype))
     source = FromClouds(x_parts, y_parts, periods, held_error, p)
     return full_cost(source, AllPairs((len(given.x), len(given.y))))
+
+
+def sharing_if_same(cost: FullCost, x: object, y: object, mask: object) -> FullCost:
+    """Traced numbers cannot be compared, so a cloud that was passed twice is held as one."""
+    source, masks = cost._source, mask if isinstance(mask, tuple | list) else (None, None)
+    if x is y and masks[0] is masks[1] and checks.is_traced(x) and isinstance(source, FromClouds):
+        return cost._replace(_source=replace(source, y=source.x))
+    return cost
 
 
 def _on_device(cloud: AnyArray, dtype: np.dtype) -> Cloud:

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
-from jaxot._base.arrays import Flag, Pair
+from jaxot._base.arrays import Flag, Pair, opaque
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
 from jaxot._base.labels import labels_of
 from jaxot._base.placement import on_inputs_device
@@ -164,6 +164,9 @@ class FullCost(Cost):
         ours, theirs = (np.nan_to_num(x.astype(float) - x[:1]) for x in (ours, theirs))
         return bool(np.abs(ours - theirs).max() <= _SAME_POINTS * np.abs(ours).max())
 
+    def _has_one_cloud(self) -> bool:
+        return self._pairs.symmetric or self._source.has_one_cloud()
+
     def _check_dtype(self, dtype: np.dtype) -> None:
         pass
 
@@ -225,6 +228,6 @@ def _dense(_: None, cost: FullCost) -> jax.Array:
 
 @plan_jit
 def _mean(_: None, cost: FullCost) -> jax.Array:
-    rows, cols = cost._usable
+    rows, cols = opaque(cost._usable)
     mean, invalid = cost._source.mean(cost._pairs, cost._usable_or_all, (rows, cols))
     return void(mean, invalid | (cost._fault != 0) | ~(rows.any() & cols.any()))

@@ -1,7 +1,7 @@
-"""Truncated shortest paths."""
+"""Shortest paths, truncated or not."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 import scipy.sparse
@@ -11,9 +11,12 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.placement import on_inputs_device
 from jaxot._kernel.sparse_matrix import Rounding
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._full import FullCost, full_cost
+from jaxot.costs._source import FromPaths
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
-from jaxot.costs._entry_checks import check_powers, host_power_rounding
+from jaxot.costs._entry_checks import check_full_powers, check_powers, host_power_rounding
 from jaxot.costs._sizing import check_size
 
 _TABLE_CELLS = 2**19  # in one table of sources by nodes, which then stays in the cache
@@ -25,22 +28,33 @@ class _Paths(NamedTuple):
     lengths: np.ndarray
 
 
+@overload
+def graph(
+    adjacency: object, *, radius: None = None, p: float = ..., directed: bool = ..., max_entries: int = ...
+) -> FullCost: ...
+@overload
+def graph(
+    adjacency: object, *, radius: float, p: float = ..., directed: bool = ..., max_entries: int = ...
+) -> SparseCost: ...
 @on_inputs_device
 def graph(
     adjacency: object,
     *,
-    radius: float,
+    radius: float | None = None,
     p: float = 1,
     directed: bool = False,
     max_entries: int = MAX_ENTRIES,
-) -> SparseCost:
-    """`min(shortest path, radius) ** p` between the nodes of a graph, in time that follows `nse`.
+) -> FullCost | SparseCost:
+    """`shortest path ** p` between the nodes of a graph, and `inf` where there is no path.
+
+    That is an n x n matrix, so by default it is refused above 22,360 nodes. With a `radius` it is
+    the sparse cost `min(shortest path, radius) ** p`, in time and memory that follow `nse`.
 
     Args:
         adjacency: A square, concrete matrix of link lengths; ones count hops. In a sparse matrix
             a stored zero is a link of length zero. In a dense one, and in SciPy's DIA and
             blocked BSR formats, zero means no link. Of parallel links the shortest counts.
-        radius: Where the distance is truncated. Nodes with no path between them are that far.
+        radius: Where to truncate the distance, if anywhere. Nodes with no path are that far.
         p: The power of the distance.
         directed: Whether `adjacency[i, j]` leads only from i to j.
         max_entries: The most entries to accept.
@@ -50,9 +64,33 @@ def graph(
         >>> path = scipy.sparse.eye(4, k=1)
         >>> print(jaxot.costs.graph(path, radius=2).todense()[0])
         [0. 1. 2. 2.]
+        >>> print(jaxot.costs.graph(path, directed=True).todense()[1])
+        [inf  0.  1.  2.]
     """
-    radius, p = checks.length("radius", radius), checks.length("p", p)
-    links, dtype = _read_links(adjacency, checks.flag("directed", directed), radius)
+    reach, p = np.inf if radius is None else checks.length("radius", radius), checks.length("p", p)
+    links, dtype = _read_links(adjacency, checks.flag("directed", directed), reach)
+    if radius is None:
+        return _every_path(links, p, dtype, max_entries)
+    return _truncated(links, reach, p, dtype, max_entries)
+
+
+def _every_path(links: scipy.sparse.csr_array, p: float, dtype: np.dtype, max_entries: int) -> FullCost:
+    n = links.shape[0]
+    checks.within_budget(f"A graph of {n:,} nodes has", n * n, max_entries, "Pass a radius")
+    matrix, height, longest = np.empty((n, n), dtype), max(_TABLE_CELLS // n, 1), 0.0
+    with np.errstate(over="ignore"):  # check_full_powers explains an overflow
+        for first in range(0, n, height):
+            lengths = csgraph.dijkstra(links, indices=np.arange(first, min(first + height, n)))
+            longest = lengths.max(initial=longest, where=lengths < np.inf)
+            matrix[first : first + height] = lengths**p
+    check_full_powers(p, longest, dtype)
+    error = float(checks.to_numpy(path_rounding(n, p, dtype).relative))
+    return full_cost(FromPaths(checks.to_device(matrix), error), AllPairs((n, n)))
+
+
+def _truncated(
+    links: scipy.sparse.csr_array, radius: float, p: float, dtype: np.dtype, max_entries: int
+) -> SparseCost:
     n, remedy = links.shape[0], "Use a smaller radius"
 
     def reached(sources: np.ndarray) -> np.ndarray:

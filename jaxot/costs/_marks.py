@@ -30,6 +30,14 @@ class Marks:
             return None if marked is None else ~marked
         return ~(self.masked | self.blank)
 
+    def joined(self, other: "Marks") -> "Marks":
+        """The points that either marks."""
+
+        def either(x: AnyArray | None, y: AnyArray | None) -> AnyArray | None:
+            return y if x is None else x if y is None else x | y
+
+        return Marks(either(self.masked, other.masked), either(self.blank, other.blank))
+
     def check_weights(self, name: str, cloud: str, weights: AnyArray | None) -> None:
         """Refuse concrete weight on a blank point. None stands for uniform weights."""
         blank, known = checks.on_host(self.blank), checks.on_host(weights)

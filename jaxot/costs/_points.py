@@ -12,7 +12,7 @@ from jaxot._base.labels import labels_of
 from jaxot._base.placement import on_inputs_device
 from jaxot.costs._clouds import read
 from jaxot.costs._cost import SparseCost
-from jaxot.costs._from_clouds import untruncated
+from jaxot.costs._from_clouds import sharing_if_same, untruncated
 from jaxot.costs._full import FullCost
 from jaxot.costs._marks import keeping
 from jaxot.costs._within import check_room, truncated
@@ -87,7 +87,7 @@ def points(
     check_room(radius, max_neighbors)
     periods = None if period is None else _read_period(period, given.x.shape[1])
     cost = (
-        untruncated(given, p, periods)
+        sharing_if_same(untruncated(given, p, periods), x, y, mask)
         if radius is None
         else truncated(given, radius, p, periods, max_neighbors, max_entries)
     )

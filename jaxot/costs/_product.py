@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.batching import when
-from jaxot._kernel.energy import FORBIDDEN_COST
+from jaxot._kernel.energy import is_forbidden
 from jaxot._kernel.matrix import CostMatrix, OpenCost
 
 _Multiply = Callable[[jax.Array], jax.Array]
@@ -22,7 +22,7 @@ def product(cost: OpenCost, x: jax.Array) -> jax.Array:
     held: CostMatrix = lax.stop_gradient(cost.matrix)
 
     def infinities() -> jax.Array:
-        bans, signs = held.map(_is_forbidden), lax.stop_gradient(x)
+        bans, signs = held.map(is_forbidden), lax.stop_gradient(x)
         up, down = (_each_column(bans.times, z.astype(x.dtype)) for z in (signs > 0, signs < 0))
         return jnp.where(up > 0.5, np.inf, 0 * up) - jnp.where(down > 0.5, np.inf, 0 * down)
 
@@ -31,7 +31,3 @@ def product(cost: OpenCost, x: jax.Array) -> jax.Array:
 
 def _each_column(multiply: _Multiply, x: jax.Array) -> jax.Array:
     return multiply(x[:, 0])[:, None] if x.shape[1] == 1 else jax.vmap(multiply, 1, 1)(x)
-
-
-def _is_forbidden(cost: jax.Array) -> jax.Array:
-    return (cost >= FORBIDDEN_COST).astype(cost.dtype)

@@ -56,6 +56,9 @@ class Source(abc.ABC):
     def zeros_are_exact(self, counted: jax.Array) -> Flag:
         return True
 
+    def has_one_cloud(self) -> bool:
+        return False
+
     def geometry(self, usable: Usable, most_dimensions: int) -> Geometry | None:
         return None
 
@@ -122,6 +125,17 @@ class FromMatrix(Source):
 
     def padded(self, size: int) -> Self:
         return replace(self, costs=repeating_last(self.costs, size, axes=2))
+
+
+@record
+class FromPaths(FromMatrix):
+    """Every shortest path of a graph, whose sums have been rounded."""
+
+    relative_error: float = static()
+
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
+        formula = Entries.of(jnp.asarray(self.costs).astype(dtype), self.relative_error)
+        return Made(BlockMatrix(pairs, formula), jnp.array(False))
 
 
 @record

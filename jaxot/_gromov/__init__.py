@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein: a descent whose every step is one inner solve."""

@@ -1,0 +1,115 @@
+"""The outer loop. Each turn solves one linearised problem, and keeps it only if it is no higher."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base import progress
+from jaxot._base.arrays import epsilon, select
+from jaxot._base.batching import aligned, batch_max, loop, unless_resting, when
+from jaxot._base.status import Status, status_if
+from jaxot._gromov.model import Model, Posed
+from jaxot._gromov.point import Point, distance_between, is_no_higher, point_of
+from jaxot._gromov.trials import Proposer
+from jaxot._iteration.options import Options, Start
+from jaxot._iteration.solution import Solution
+from jaxot._iteration.state import RUNNING
+from jaxot._schedules.solve import solve
+
+_INNER_TOL = 0.03  # times the expected error
+# A marginal error e moves the merit by about `e**2 * span`, and a step by `error**2 * reg`.
+_INNER_TOL_IF_SHARP = 0.4  # times the expected error, and `sqrt(reg / span)`
+_TIGHTEST_INNER_TOL = 0.04  # times tol
+_SENSITIVITY = 4  # a plan is taken to be within this many marginal errors of its exact solution
+_INNER_ITERATIONS = 500  # the next linearisation goes on from where they end
+_COLD_ABOVE = 1.0  # an expected error at which the last potentials are a poor start
+
+_CALIBRATION_PERIOD = 4  # turns. A distance between plans takes a pass.
+_NOISE_ULPS = 2  # of the costs, over reg: an error within this may be rounding
+_SHORTEST_STEP = 2.0**-14
+_PATIENCE = 10  # turns at those limits before giving up
+
+
+class Descended(NamedTuple):
+    point: Point
+    error: jax.Array  # inf until a check has measured it
+    n_iter: jax.Array
+    status: jax.Array
+
+
+class _State(NamedTuple):
+    best: Descended
+    proposer: Proposer
+    setbacks: jax.Array  # in a row
+
+
+def descend(model: Model, options: Options, start: jax.Array, may_be_saddle: bool) -> Descended:
+    """From the summary `start`. It has no derivative."""
+    model, options, start = lax.stop_gradient((model, options, start))
+    zero, none = jnp.zeros_like(model.reg), jnp.int32(0)
+
+    def is_last(state: _State) -> jax.Array:
+        return (state.best.n_iter + 1 >= options.max_iter) | (state.setbacks >= _PATIENCE)
+
+    def turn(state: _State) -> _State:
+        (old, error, done, status), proposer = state.best, state.proposer
+        trial, is_running, posed = proposer.trial, status == RUNNING, model.posed(proposer.trial.summary)
+        solution = _solved(posed, options, old, trial.expected_error, is_running)
+        new = point_of(model, posed, trial.summary, solution)
+
+        def measured() -> tuple[Proposer, jax.Array]:
+            distance = distance_between(model, old, posed, new)
+            own = distance + old.solution.error + _SENSITIVITY * solution.error
+            is_clear = distance > _SENSITIVITY * (old.solution.error + solution.error)
+            return proposer.calibrated(model, old, distance, is_clear), jnp.where(trial.is_check, own, error)
+
+        is_due = (done > 0) & (trial.is_check | (done % _CALIBRATION_PERIOD == 1))
+        calibrated, own_error = when(is_running & is_due, measured, (proposer, error))
+        status = _status(posed, solution, own_error <= options.tol, is_last(state), state.setbacks)
+        is_accepted = (done == 0) | ((status == RUNNING) & is_no_higher(model, old, new, posed.problem.extent.span))
+        point, own_error = select(is_accepted, (new, zero + np.inf), (old, own_error))
+        following = calibrated.following(model, old, new, is_accepted, options.tol)
+
+        expected = following.trial.expected_error
+        is_stuck = expected < _NOISE_ULPS * epsilon(zero) * posed.problem.extent.size / model.reg
+        is_stuck |= (solution.error == np.inf) | (following.step < _SHORTEST_STEP)
+        best = Descended(point, own_error, done + 1, status)
+        after = _State(best, following, jnp.where(is_stuck, state.setbacks + 1, 0))
+        after = after._replace(proposer=following.checking_if(is_last(after), point))
+        if options.progress:
+            progress.tick(best.n_iter, expected, model.reg * model.unit)
+        return unless_resting(is_running, after, state)
+
+    blank = Point(start, Solution.blank(model.posed(start).problem), start, start, *[zero] * 5)
+    nothing = Descended(blank, zero + np.inf, none, none + RUNNING)
+    first = _State(nothing, Proposer.starting(model, start, may_be_saddle), none)
+    return loop(lambda x: batch_max(x.best.status == RUNNING), turn, aligned(first, model)).best
+
+
+def _solved(
+    posed: Posed, options: Options, last: Point, expected_error: jax.Array, is_wanted: jax.Array
+) -> Solution:
+    problem = posed.problem
+    share = jnp.minimum(_INNER_TOL, _INNER_TOL_IF_SHARP * jnp.sqrt(problem.reg / problem.extent.span))
+    tol = jnp.maximum(share * jnp.minimum(expected_error, 1), _TIGHTEST_INNER_TOL * options.tol)
+    own = replace(options, tol=tol, max_iter=jnp.where(is_wanted, _INNER_ITERATIONS, 0), progress=False)
+    is_cold, (f, g) = expected_error > _COLD_ABOVE, last.solution.potentials
+    f += last.reference - posed.problem.extent.reference
+    potentials = jnp.where(is_cold, 0, f), jnp.where(is_cold, 0, g)
+    omega = jnp.where(is_cold, 1, last.solution.omega)
+    return solve(posed.problem, own, Start(potentials, omega, is_cold, may_be_cold=True))
+
+
+def _status(
+    posed: Posed, solution: Solution, is_within_tol: jax.Array, is_last: jax.Array, setbacks: jax.Array
+) -> jax.Array:
+    ran_out = setbacks < _PATIENCE
+    status = status_if(is_last, status_if(ran_out, Status.MAX_ITER, Status.PRECISION_LIMIT), RUNNING)
+    status = status_if(is_within_tol, Status.CONVERGED, status)
+    status = status_if(solution.status == Status.INFEASIBLE, Status.INFEASIBLE, status)
+    # With valid inputs, an invalid cost is one that has overflowed.
+    return status_if(posed.problem.invalid, Status.PRECISION_LIMIT, status)

@@ -1,0 +1,114 @@
+"""From the caller's costs to `Structures`."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base import checks
+from jaxot._base.arrays import Pair
+from jaxot._base.checks import MAX_ENTRIES, AnyArray
+from jaxot._base.status import Status, status_if
+from jaxot._base.tangents import substitute
+from jaxot._gromov.general import General, structure_of
+from jaxot._gromov.lifted import Lifted, LowRank
+from jaxot._gromov.structures import Structures, mean_under
+from jaxot._kernel.energy import is_forbidden
+from jaxot._kernel.matrix import OpenCost
+from jaxot._layouts.blocks import AllPairs
+from jaxot._marginals.marginal import Marginals
+from jaxot.costs._cost import Cost
+from jaxot.costs._from_clouds import FromClouds
+from jaxot.costs._full import FullCost, full_cost
+from jaxot.costs._source import FromMatrix
+
+# The descent holds about twenty n x m arrays.
+_MOST_PAIRS = MAX_ENTRIES // 5
+
+
+class Given(NamedTuple):
+    cost_x: Cost
+    cost_y: Cost
+    fused: Cost | None
+    alpha: AnyArray
+
+
+class Form(NamedTuple):
+    """What the host can see and a compiled program cannot: whether a side has just one cloud."""
+
+    x_is_one_cloud: bool
+    y_is_one_cloud: bool
+
+    @classmethod
+    def of(cls, given: Given) -> "Form":
+        return cls(given.cost_x._has_one_cloud(), given.cost_y._has_one_cloud())
+
+
+def joint_frame(cost_x: Cost, cost_y: Cost, fused: Cost | None) -> FullCost:
+    """An n x m cost of zeros, with the marks, labels and dtype that the weights must suit."""
+    costs = [cost_x, cost_y] if fused is None else [cost_x, cost_y, fused]
+    own = (np.zeros((), cost._own_dtype) for cost in costs if cost._own_dtype is not None)
+    dtype, (n, m) = checks.working_dtype(*own), (cost_x.shape[0], cost_y.shape[0])
+    x, y = np.zeros((n, 1), dtype), np.zeros((m, 1), dtype)
+    pairs = AllPairs((n, m))
+    frame = full_cost(FromClouds((x,), (y,), None, np.zeros((), dtype), 2.0), pairs)  # type: ignore[arg-type]
+    rows, cols = (cost._marks[0].joined(cost._marks[1]) for cost in (cost_x, cost_y))
+    if fused is not None:
+        rows, cols = rows.joined(fused._marks[0]), cols.joined(fused._marks[1])
+    return frame._replace(_marks=(rows, cols), _labels=(cost_x._labels[0], cost_y._labels[0]))
+
+
+class Opened(NamedTuple):
+    structures: Structures
+    fault: jax.Array
+    are_infinite: Pair  # whether each structure is, between two points with weight
+
+
+def opened(form: Form, given: Given, marginals: Marginals) -> Opened:
+    (a, b), (rows, cols) = marginals.weights, marginals.counted
+    A, B = given.cost_x._open(a.dtype, (rows, rows)), given.cost_y._open(a.dtype, (cols, cols))
+    fused = None if given.fused is None else given.fused._open(a.dtype, (rows, cols))
+    are_infinite, alpha = (_is_infinite(A, rows), _is_infinite(B, cols)), jnp.asarray(given.alpha)
+    is_valid = (alpha >= 0) & (alpha <= 1) & ~are_infinite[0] & ~are_infinite[1]
+    faults = [x.fault for x in (A, B, fused) if x is not None]
+    fault = jnp.stack([*faults, status_if(~is_valid, Status.INVALID_INPUT)]).max()
+    alpha = substitute(alpha, ~is_valid, 1)
+
+    weights, shape, is_balanced = lax.stop_gradient((a, b)), (len(a), len(b)), marginals.is_balanced
+    x, y = A.matrix.as_squared_distance(), B.matrix.as_squared_distance()
+    if x is not None and y is not None and _is_computed(given.fused):
+        points = None if fused is None else fused.matrix.as_squared_distance()
+        if points is not None:
+            centre = lax.stop_gradient(mean_under(b, points[1]))[None]
+            points = points[0] - centre, points[1] - centre
+        lifted = Lifted(
+            *(weights, alpha, given.fused if points is None else None, 1 - alpha, is_balanced),
+            A=LowRank.of_distance(x[0], None if form.x_is_one_cloud else x[1], a),
+            B=LowRank.of_distance(y[0], None if form.y_is_one_cloud else y[1], b),
+            fused_points=points,
+        )
+        return Opened(lifted, fault, are_infinite)
+    if math.prod(shape) > _MOST_PAIRS:
+        raise ValueError(
+            f"These structures need a plan of {shape[0]:,} x {shape[1]:,} entries, more than "
+            f"{_MOST_PAIRS:,}. Use fewer points, or clouds with p=2, whose memory is linear."
+        )
+    first, second = (structure_of(x.matrix.less(0), shape) for x in (A, B))
+    are_symmetric = first.is_symmetric() & second.is_symmetric()
+    general = General(weights, alpha, given.fused, 1 - alpha, is_balanced, first, second, are_symmetric)
+    return Opened(general, fault, are_infinite)
+
+
+def _is_computed(fused: Cost | None) -> bool:
+    """Whether it can be added to a distance, a block at a time."""
+    return fused is None or (isinstance(fused, FullCost) and not isinstance(fused._source, FromMatrix))
+
+
+def _is_infinite(cost: OpenCost, counted: jax.Array) -> jax.Array:
+    if not cost.matrix.may_forbid:
+        return jnp.array(False)
+    bans, ones = lax.stop_gradient(cost.matrix).map(is_forbidden), counted.astype(cost.extent.top.dtype)
+    return (ones * bans.accurate_times(ones)).sum() > 0.5

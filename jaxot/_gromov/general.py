@@ -1,0 +1,114 @@
+"""Any two structures, through their products. The summary is the n x m gradient itself."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxot._base.arrays import epsilon, everywhere, matmul
+from jaxot._base.batching import batch_max, branch
+from jaxot._base.records import record
+from jaxot._gromov.structures import Joint, Linearised, Measured, Structures, mean_under
+from jaxot._kernel.block_matrix import MOST_STORED
+from jaxot._kernel.energy import rescaled
+from jaxot._kernel.matrix import CostMatrix
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._full import full_cost
+from jaxot.costs._source import FromMatrix
+
+_FORMED_OVER_PLAN = 2  # a structure may be formed if it is this many times the plan's size, at most
+_SYMMETRY_ULPS = 2  # as between a path's lengths, summed from its two ends
+
+
+class Formed(NamedTuple):
+    """A structure no larger than the plan. One matrix product is then the fastest way."""
+
+    matrix: jax.Array
+
+    @property
+    def T(self) -> "Formed":
+        return Formed(self.matrix.T)
+
+    def times(self, X: jax.Array) -> jax.Array:
+        return matmul(self.matrix, X)
+
+    def squared_times(self, p: jax.Array) -> jax.Array:
+        return matmul(lax.square(self.matrix), p)
+
+    def is_symmetric(self) -> jax.Array:
+        A = lax.stop_gradient(self.matrix)
+        return everywhere(jnp.abs(A - A.T) <= _SYMMETRY_ULPS * epsilon(A) * jnp.abs(A))
+
+
+class Applied(NamedTuple):
+    """A structure that is never formed."""
+
+    matrix: CostMatrix
+
+    @property
+    def T(self) -> "Applied":
+        return Applied(self.matrix.T)
+
+    def times(self, X: jax.Array) -> jax.Array:
+        return jax.vmap(self.matrix.accurate_times, 1, 1)(X)
+
+    def squared_times(self, p: jax.Array) -> jax.Array:
+        return self.matrix.map(lax.square).accurate_times(p)
+
+    def is_symmetric(self) -> jax.Array:
+        return jnp.array(self.matrix.is_symmetric)
+
+
+Structure = Formed | Applied
+
+
+def structure_of(matrix: CostMatrix, plan_shape: tuple[int, int]) -> Structure:
+    room = min(_FORMED_OVER_PLAN * math.prod(plan_shape), MOST_STORED)
+    return Formed(matrix.dense()) if math.prod(matrix.shape) <= room else Applied(matrix)
+
+
+@record
+class General(Structures):
+    A: Structure
+    B: Structure
+    are_symmetric: jax.Array
+
+    def measured(self, P: Joint, may_assume_symmetry: bool = False) -> Measured:
+        A, B, masses = self.A, self.B, P.dense()
+        p, q = masses.sum(1), masses.sum(0)
+
+        def between(A: Structure, B: Structure) -> jax.Array:
+            return A.times(B.times(masses.T).T)
+
+        forth = between(A, B)
+        if may_assume_symmetry:
+            back = branch(batch_max(~self.are_symmetric), lambda: between(A.T, B.T), lambda: forth)
+        else:
+            back = between(A.T, B.T)
+        gradient = -2 * (forth + back)
+        if not self.is_balanced:
+            gradient += (A.squared_times(p) + A.T.squared_times(p))[:, None]
+            gradient += (B.squared_times(q) + B.T.squared_times(q))[None]
+        return Measured(gradient, masses, self.marginal_terms(p, q))
+
+    def marginal_terms(self, p: jax.Array, q: jax.Array) -> jax.Array:
+        return (p * self.A.squared_times(p)).sum() + (q * self.B.squared_times(q)).sum()
+
+    def linearised(self, summary: jax.Array) -> Linearised:
+        (a, b), costs = lax.stop_gradient(self.weights), self.alpha * summary
+        rest = jnp.zeros_like(a), jnp.zeros_like(b)
+        if self.is_balanced:
+            # Terms in one index would take up digits, and make the problem look sharper.
+            by_col = mean_under(a, costs)
+            rest = mean_under(b, (costs - by_col[None]).T), by_col
+            costs = costs - by_col[None] - rest[0][:, None]
+        if self.fused is not None:
+            fused = self.fused._open(a.dtype, self.counted).matrix.dense()
+            costs += rescaled(fused, self.fused_weight)
+        return Linearised(full_cost(FromMatrix(costs), AllPairs((len(a), len(b)))), rest)
+
+    def comparable(self, summary: jax.Array) -> jax.Array:
+        a, b = self.weights
+        return (jnp.sqrt(a)[:, None] * summary * jnp.sqrt(b)[None]).ravel()

@@ -1,0 +1,173 @@
+"""Two squared distances, in linear memory: the linearised cost is again a squared distance.
+
+Such a structure is `features @ core @ features.T`, for a few features of each point: 1, its
+coordinates x, and `|x| ** 2`. So a plan enters only through the small matrix `Fa.T @ P @ Fb`, and
+through the same moments of each marginal. Those are the summary. The gradient is `-2 u @ v.T` plus
+terms in one index, for thin u and v, and so is `|u - v| ** 2` up to other such terms.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base.arrays import Pair, matmul, tiny
+from jaxot._base.records import record
+from jaxot._gromov.structures import Joint, Linearised, Measured, Structures, mean_under
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._from_clouds import FromClouds
+from jaxot.costs._from_sum import FromSum
+from jaxot.costs._full import FullCost, full_cost
+from jaxot.costs._source import Source
+
+_FLATTEST = 1e-3  # the least spread of a lifted axis that counts, as a share of the largest
+
+
+class LowRank(NamedTuple):
+    """`features @ core @ features.T`. The first feature is 1, and the others have mean 0."""
+
+    features: jax.Array
+    core: jax.Array
+
+    @classmethod
+    def of_distance(cls, x: jax.Array, y: jax.Array | None, weights: jax.Array) -> "LowRank":
+        """`|x[i] - y[k]| ** 2`, where None says that y is x."""
+        d, held = x.shape[1], lax.stop_gradient(weights)
+        centre = lax.stop_gradient(mean_under(held, x))
+        lifted = [_with_squares(z - centre[None]) for z in ([x] if y is None else [x, y])]
+        features = jnp.hstack([jnp.ones_like(x[:, :1]), *lifted])
+        # |x|^2 * 1 + 1 * |y|^2 - 2 x @ y, where y's features are the last d + 1.
+        core, axes = np.zeros((features.shape[1],) * 2, x.dtype), np.arange(d)
+        core[1 + d, 0] = core[0, -1] = 1
+        core[1 + axes, axes - d - 1] = -2
+        return cls(features, jnp.asarray(core))._standardised(held)
+
+    def _standardised(self, weights: jax.Array) -> "LowRank":
+        """In a basis where the features are uncorrelated, and of a size about 1."""
+        rest = lax.stop_gradient(self.features[:, 1:])
+        means = mean_under(weights, rest)
+        sizes = _spreads(weights, rest - means[None])
+        scaled = jnp.where(weights[:, None] > 0, (rest - means[None]) / sizes[None], 0)
+        axes = jnp.linalg.eigh(matmul(scaled.T * weights[None], scaled))[1]
+        new = matmul((self.features[:, 1:] - means[None]) / sizes[None], axes)
+        # The old features are the new ones times this.
+        back = jnp.pad(axes.T * sizes[None], (1, 0)).at[0].set(jnp.append(jnp.ones_like(means[0]), means))
+        return LowRank(jnp.hstack([self.features[:, :1], new]), matmul(matmul(back, self.core), back.T))
+
+    def moments(self, p: jax.Array) -> jax.Array:
+        return matmul(self.features.T * p[None], self.features)
+
+    def squared(self, moments: jax.Array) -> jax.Array:
+        """W with `((A**2 + A.T**2) @ p)[i] = features[i] @ W @ features[i]`, from p's moments."""
+        core = self.core
+        return matmul(matmul(core, moments), core.T) + matmul(matmul(core.T, moments), core)
+
+
+class _Moments(NamedTuple):
+    """The parts of a summary."""
+
+    cross: jax.Array
+    rows: jax.Array
+    cols: jax.Array
+
+    def joined(self) -> jax.Array:
+        return jnp.concatenate([x.ravel() for x in self])
+
+
+@record
+class Lifted(Structures):
+    A: LowRank
+    B: LowRank
+    fused_points: Pair | None  # if the fused cost is a squared distance too. `fused` is then None.
+
+    def _parts(self, summary: jax.Array) -> _Moments:
+        r, s = len(self.A.core), len(self.B.core)
+        cross, rows, cols = jnp.split(summary, [r * s, r * s + r * r])
+        return _Moments(cross.reshape(r, s), rows.reshape(r, r), cols.reshape(s, s))
+
+    def _coefficients(self, cross: jax.Array) -> jax.Array:
+        """K with `A @ P @ B.T + A.T @ P @ B = Fa @ K @ Fb.T`."""
+        A, B = self.A.core, self.B.core
+        return matmul(matmul(A, cross), B.T) + matmul(matmul(A.T, cross), B)
+
+    def measured(self, P: Joint, may_assume_symmetry: bool = False) -> Measured:
+        A, B, image = self.A, self.B, P.times(self.B.features)
+        p, q = image[:, 0], P.marginals()[1]
+        own = _Moments(matmul(A.features.T, image), A.moments(p), B.moments(q))
+        rows, cols = A.squared(own.rows), B.squared(own.cols)
+        if self.is_balanced:
+            rows, cols = 0 * rows, 0 * cols
+        dual = _Moments(-2 * self._coefficients(own.cross), rows, cols)
+        return Measured(own.joined(), dual.joined(), self.marginal_terms(p, q))
+
+    def marginal_terms(self, p: jax.Array, q: jax.Array) -> jax.Array:
+        rows, cols = self.A.moments(p), self.B.moments(q)
+        return ((rows * self.A.squared(rows)).sum() + (cols * self.B.squared(cols)).sum()) / 2
+
+    def with_fused_of(self, other: Self) -> Self:
+        return replace(super().with_fused_of(other), fused_points=other.fused_points)
+
+    def linearised(self, summary: jax.Array) -> Linearised:
+        parts, Fa, Fb = self._parts(summary), self.A.features, self.B.features
+        K = self.alpha * self._coefficients(parts.cross)
+        u, v = matmul(Fa[:, 1:], K[1:, 1:]), Fb[:, 1:]
+        by_row, by_col = -2 * matmul(Fa, K[:, 0]), -2 * matmul(v, K[0, 1:])
+        if not self.is_balanced:
+            by_row += self.alpha * (matmul(Fa, self.A.squared(parts.rows)) * Fa).sum(1)
+            by_col += self.alpha * (matmul(Fb, self.B.squared(parts.cols)) * Fb).sum(1)
+        if self.fused_points is not None:
+            x, y = self.fused_points
+            u, v = jnp.hstack([u, self.fused_weight * x]), jnp.hstack([v, y])
+            by_row += self.fused_weight * lax.square(x).sum(1)
+            by_col += self.fused_weight * lax.square(y).sum(1)
+        u, v = _balanced(u, v, lax.stop_gradient(self.weights))
+        rest = by_row - lax.square(u).sum(1), by_col - lax.square(v).sum(1)
+        if not self.is_balanced:
+            u, v, rest = _with_terms_as_axes(u, v, rest)
+        return Linearised(self._distance(u, v), rest)
+
+    def _distance(self, u: jax.Array, v: jax.Array) -> FullCost:
+        clouds = FromClouds((u,), (v,), None, jnp.zeros((), u.dtype), 2.0)
+        source: Source = clouds
+        if isinstance(self.fused, FullCost):
+            pairs = replace(self.fused._pairs, sharding=None)
+            source = FromSum(clouds, self.fused._replace(_pairs=pairs), self.fused_weight)
+        return full_cost(source, AllPairs((len(u), len(v))))
+
+    def comparable(self, summary: jax.Array) -> jax.Array:
+        return self._coefficients(self._parts(summary).cross).ravel()
+
+
+def _with_squares(points: jax.Array) -> jax.Array:
+    return jnp.hstack([points, lax.square(points).sum(1, keepdims=True)])
+
+
+def _spreads(weights: jax.Array, values: jax.Array) -> jax.Array:
+    """The mean size of each column, or 1 if that is 0."""
+    sizes = mean_under(weights, jnp.abs(values))
+    return jnp.where(sizes > tiny(sizes), sizes, 1)
+
+
+def _balanced(u: jax.Array, v: jax.Array, weights: Pair) -> Pair:
+    """The same `u @ v.T`, with equal spreads along each axis. Matched points then lie close."""
+    of_u, of_v = (mean_under(w, jnp.abs(lax.stop_gradient(z))) for w, z in zip(weights, (u, v), strict=True))
+    of_u, of_v = (jnp.maximum(x, _FLATTEST * x.max()) for x in (of_u, of_v))
+    factors = jnp.where((of_u > 0) & (of_v > 0), jnp.sqrt(of_v) / jnp.sqrt(of_u), 1)[None]
+    return u * factors, v / factors
+
+
+def _with_terms_as_axes(u: jax.Array, v: jax.Array, terms: Pair) -> tuple[jax.Array, jax.Array, Pair]:
+    """Two more axes make the terms part of `|u - v| ** 2`, up to the constants that are returned."""
+
+    def split(term: jax.Array) -> Pair:
+        held = lax.stop_gradient(term)
+        # Away from 0, where a root has no derivative.
+        constant = held.min() - jnp.maximum(jnp.abs(held).min(), tiny(held) ** 0.5)
+        return jnp.sqrt(term - constant)[:, None], jnp.full_like(held, constant)
+
+    (by_row, row_rest), (by_col, col_rest) = map(split, terms)
+    u, v = jnp.hstack([u, by_row, 0 * by_row]), jnp.hstack([v, 0 * by_col, by_col])
+    return u, v, (row_rest, col_rest)

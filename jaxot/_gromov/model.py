@@ -1,0 +1,70 @@
+"""The whole problem, and its linearisation at a summary."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxot._base.arrays import Pair
+from jaxot._base.records import record
+from jaxot._derivatives import implicit
+from jaxot._gromov.structures import Structures
+from jaxot._iteration.problem import Problem
+from jaxot._iteration.solution import Solution
+from jaxot._marginals.marginal import Marginals
+from jaxot._plans.coupling import KernelCoupling, OpenPlan
+from jaxot._plans.terms import ScaledKernel
+from jaxot.costs._cost import Cost
+
+
+class Posed(NamedTuple):
+    """A linearised problem."""
+
+    cost: Cost  # in the caller's units
+    problem: Problem
+    rest: Pair  # of `Linearised`, in the problem's units
+
+    @property
+    def constant(self) -> jax.Array:
+        """What the `rest` adds to the objective of a plan of mass 1."""
+        (a, b), (by_row, by_col) = self.problem.marginals.weights, self.rest
+        return (a * by_row).sum() + (b * by_col).sum()
+
+    def objective(self, solution: Solution) -> jax.Array:
+        dual = implicit.dual_values(self.problem, solution)
+        return dual + self.problem.extent.reference + self.constant
+
+    def kernel(self, solution: Solution) -> ScaledKernel:
+        """The plan, at the caller's mass."""
+        root = self.problem.marginals.plan_mass(self.objective(solution), self.problem.reg, 0.5)
+        return implicit.plan(self.problem, solution).scaled(root, root)
+
+    def plan(self, solution: Solution) -> OpenPlan:
+        return OpenPlan(self.problem.matrix, KernelCoupling(self.kernel(solution), ()))
+
+    def misfit(self, solution: Solution) -> jax.Array:
+        """What a plan's own objective has beyond the dual one, because it misses its marginals."""
+        if not self.problem.marginals.is_balanced:
+            return jnp.zeros_like(self.problem.reg)  # the penalties price that already
+        by_row, by_col = (
+            ((at.side.marginal - at.side.target) * (at.potential + rest)).sum()
+            for at, rest in zip((solution.rows, solution.cols), self.rest, strict=True)
+        )
+        return by_row + by_col
+
+
+@record
+class Model:
+    structures: Structures  # in the caller's units
+    marginals: Marginals
+    reg: jax.Array
+    unit: jax.Array  # of reg and of the marginals' penalties
+    fault: jax.Array
+
+    def posed(self, summary: jax.Array) -> Posed:
+        cost, (by_row, by_col) = self.structures.linearised(summary)
+        opened = cost._open(self.reg.dtype, self.marginals.counted).in_units(self.unit)
+        problem = Problem.of(opened, self.reg, self.marginals)
+        problem = replace(problem, fault=jnp.maximum(self.fault, problem.fault))
+        return Posed(cost, problem, (by_row / self.unit, by_col / self.unit))

@@ -1,0 +1,216 @@
+"""Gromov-Wasserstein: transport between two spaces that share no cost."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxot._base import checks
+from jaxot._base import progress as bar
+from jaxot._base.arrays import everywhere, is_positive
+from jaxot._base.checks import AnyArray
+from jaxot._base.programs import solver_jit
+from jaxot._base.records import record
+from jaxot._base.status import Outcome, Status, status_if
+from jaxot._base.tangents import void
+from jaxot._gromov import derivative
+from jaxot._gromov.descent import descend
+from jaxot._gromov.entrance import Form, Given, joint_frame, opened
+from jaxot._gromov.model import Model
+from jaxot._gromov.structures import Joint
+from jaxot._plans import reading
+from jaxot._plans.coupling import KernelCoupling
+from jaxot._plans.plan import Plan
+from jaxot._solvers.inputs import Inputs
+from jaxot._solvers.launch import Refusals, delivered, refuse
+from jaxot._solvers.settings import Settings
+from jaxot.costs._cost import Cost, check_cost
+
+_INFINITE = (
+    "{} has an infinite entry, such as between the parts of a disconnected graph, so every "
+    "distortion is infinite. Truncate it with a radius, as in costs.graph(adjacency, radius=...)."
+)
+
+
+@record
+class GromovResult(Outcome):
+    """A stationary plan between two structures. All but the diagnostics are differentiable.
+
+    Attributes:
+        value: `alpha * distortion + (1 - alpha) * <P, fused> + reg * KL(P | a x b)`, plus the
+            marginal penalties if unbalanced. Without `fused`, the distortion counts in full.
+        distortion: The sum of `(A[i, k] - B[j, l]) ** 2 * P[i, j] * P[k, l]`.
+        plan: `P`. Its cost is the linearised one, up to terms in one index, so its
+            `transport_cost` and `extend` say nothing about the two structures.
+        error: The L1 distance from `P` to the solution of the problem that is linearised at it,
+            plus its marginal error, over the mass. It is inf if it was not measured.
+        n_iter: The linearisations, each of which is one Sinkhorn solve.
+        status: Why the solver stopped; compare it with the members of `Status`.
+    """
+
+    value: jax.Array
+    distortion: jax.Array
+    plan: Plan
+    error: jax.Array
+    n_iter: jax.Array
+    status: jax.Array
+
+
+def gromov_wasserstein(
+    cost_x: Cost,
+    cost_y: Cost,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
+    *,
+    reg: ArrayLike,
+    fused: Cost | None = None,
+    alpha: ArrayLike = 0.5,
+    unbalanced: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    init: Plan | ArrayLike | None = None,
+    tol: ArrayLike = 1e-3,
+    max_iter: ArrayLike = 500,
+    linear_max_iter: ArrayLike = 1000,
+    normalize: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+) -> GromovResult:
+    """Match the points of two spaces so that the costs within them agree.
+
+    The problem is not convex, so the plan is stationary, and may not be the best. Memory is linear
+    if both structures are untruncated squared distances or cosines, and otherwise n x m.
+
+    Args:
+        cost_x: The n x n structure A, of any kind, symmetric or not.
+        cost_y: The m x m structure B.
+        a: The n weights, or None for uniform weights of total 1.
+        b: The m weights.
+        reg: The entropic weight, in the units of the structures' squares.
+        fused: An n x m cost between the two spaces, such as one between features.
+        alpha: From 0 to 1, the weight of the distortion against `fused`. Unused without that.
+        unbalanced: As in `sinkhorn`.
+        init: A `Plan` or an n x m matrix to start from, in place of `a x b`.
+        tol: The `error` to reach.
+        max_iter: The most linearisations.
+        linear_max_iter: As in `sinkhorn`. The gradient of `value` needs none.
+        normalize: Divide `a` and `b` by their totals, differentiably.
+        progress: Show a tqdm bar.
+        throw: Raise on any status but `CONVERGED`, under `jit` too.
+
+    Warns:
+        ConvergenceWarning: If a concrete solve stops short. Under tracing, read `status`.
+
+    Examples:
+        >>> import jaxot
+        >>> x, y = [0.0, 1.0, 3.0], [13.0, 10.0, 12.0]
+        >>> res = jaxot.gromov_wasserstein(jaxot.costs.points(x, x), jaxot.costs.points(y, y), reg=1)
+        >>> print(res.plan.top_k(1)[1][:, 0])  # y is x reversed and shifted
+        [0 2 1]
+    """
+    for name, cost in (("cost_x", cost_x), ("cost_y", cost_y)):
+        check_cost(name, cost)
+        if cost.shape[0] != cost.shape[1]:
+            must = "must be square: it holds the costs within one space"
+            raise ValueError(f"{name} has shape {cost.shape}, but {must}.")
+    shape = cost_x.shape[0], cost_y.shape[0]
+    if fused is not None:
+        check_cost("fused", fused)
+        if fused.shape != shape:
+            raise ValueError(f"fused has shape {fused.shape}, but must have {shape}.")
+    frame = joint_frame(cost_x, cost_y, fused)
+    a, b = _flat("a", a, cost_x), _flat("b", b, cost_y)
+    inputs = Inputs.check(frame, a, b, unbalanced=unbalanced, normalize=normalize)
+    inputs = replace(inputs, reg=checks.positive("reg", reg, inputs.dtype))
+    settings = Settings.check(inputs.dtype, tol, max_iter, linear_max_iter, True, progress)
+    share = np.ones((), inputs.dtype) if fused is None else _read_alpha(alpha, inputs.dtype)
+    given = Given(cost_x._proven(), cost_y._proven(), fused and fused._proven(), share)
+    arguments = inputs, settings, given, _read_init(init, shape)
+    throws, form = checks.flag("throw", throw), Form.of(given)
+    result, refusals = _gromov(form, *arguments)
+    refuse(refusals, given)
+    inputs = replace(inputs, cost=result.plan._cost)
+    return delivered("gromov_wasserstein", result, inputs, arguments, throws)
+
+
+def _flat(name: str, weights: ArrayLike | None, cost: Cost) -> ArrayLike | None:
+    """A grid's weights may have its shape."""
+    domain = cost._domains[0]
+    if weights is None or len(domain) == 1:
+        return weights
+    return checks.vector(name, weights, domain).ravel()
+
+
+def _read_alpha(given: object, dtype: np.dtype) -> AnyArray:
+    alpha = checks.scalar("alpha", given, dtype)
+    if (known := checks.on_host(alpha)) is not None and not 0 <= known <= 1:
+        raise ValueError(f"alpha must be from 0 to 1, but is {given}.")
+    return alpha
+
+
+def _read_init(given: object, shape: tuple[int, int]) -> reading.Held | AnyArray | None:
+    if given is None:
+        return None
+    init = given if isinstance(given, Plan) else checks.real_array("init", given)
+    if init.shape != shape:
+        raise ValueError(f"init has shape {init.shape}, but must be a plan or matrix of {shape}.")
+    if isinstance(init, Plan):
+        return init._held
+    checks.finite("init", init)
+    if (known := checks.on_host(init)) is not None and known.min() < 0:
+        raise ValueError(f"init has a negative mass, {known.min()}.")
+    return init
+
+
+class _Start(NamedTuple):
+    masses: Joint
+    is_valid: jax.Array | bool
+    may_be_saddle: bool  # a plan is taken to be a solver's, and so is not pushed
+
+
+def _start(init: reading.Held | AnyArray | None, model: Model) -> _Start:
+    marginals, dtype = model.marginals, model.reg.dtype
+    if isinstance(init, reading.Held):
+        at = reading.opened(init)
+        plan = Joint.of_plan(at.plan)
+        return _Start(plan.astype(init.dtype, dtype), ~at.invalid, may_be_saddle=False)
+    if init is None:
+        (a, b), mass = marginals.weights, marginals.product_per_mass
+        return _Start(Joint.of_factors(mass * a[:, None], b[:, None]), True, may_be_saddle=True)
+    masses = jnp.asarray(init).astype(dtype)
+    is_valid = everywhere((masses >= 0) & (masses < np.inf))
+    return _Start(Joint.of_matrix(jnp.where(is_valid, masses, 0)), is_valid, may_be_saddle=True)
+
+
+@solver_jit
+def _gromov(
+    form: Form, inputs: Inputs, settings: Settings, given: Given, init: reading.Held | AnyArray | None
+) -> tuple[GromovResult, Refusals]:
+    problem, view, _, _ = inputs.admit()
+    structures, fault, are_infinite = opened(form, given, problem.marginals)
+    model = Model(structures, problem.marginals, problem.reg, view.unit, fault)
+    start = _start(lax.stop_gradient(init), lax.stop_gradient(model))
+    problem = problem.refused_if(settings.invalid | ~is_positive(jnp.asarray(inputs.reg)))
+    problem = problem.refused_if(jnp.logical_not(start.is_valid))
+    model = replace(model, fault=jnp.maximum(fault, problem.fault))
+
+    summary = structures.measured(start.masses, may_assume_symmetry=True).summary
+    point, error, n_iter, status = descend(model, settings.options, summary, start.may_be_saddle)
+    if settings.options.progress:
+        bar.finish(n_iter)
+
+    at, invalid = derivative.stationary(model, point, settings.linear), model.fault != 0
+    coupling = KernelCoupling(at.posed.kernel(at.solution), ())
+    is_imprecise = (status == Status.CONVERGED) & ~jnp.isfinite(point.value)
+    result = GromovResult(
+        value=void(derivative.value(model, at, point.value), invalid),
+        distortion=void(derivative.distortion(model, at, point.distortion), invalid),
+        plan=Plan(at.posed.cost, view, coupling.with_scalings(lambda x: void(x, invalid)), False),
+        error=jnp.where(invalid, jnp.nan, error),
+        n_iter=n_iter,
+        status=jnp.where(invalid, model.fault, status_if(is_imprecise, Status.PRECISION_LIMIT, status)),
+    )
+    names = "cost_x", "cost_y"
+    return result, {_INFINITE.format(k): x for k, x in zip(names, are_infinite, strict=True)}

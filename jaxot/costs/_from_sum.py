@@ -1,0 +1,72 @@
+"""A distance between two clouds, plus a multiple of another full cost."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from jaxot._base.arrays import Pair, epsilon
+from jaxot._base.records import record
+from jaxot._kernel.block_matrix import BlockMatrix
+from jaxot._kernel.energy import rescaled
+from jaxot._kernel.rule import Formula, Rule, within_error
+from jaxot._layouts.blocks import AllPairs
+from jaxot.costs._from_clouds import FromClouds
+from jaxot.costs._full import FullCost
+from jaxot.costs._source import Made, Source, Usable
+
+_Both = tuple[object, object]  # a side's points, for each of the two rules
+
+
+@record
+class Sum(Rule[_Both]):
+    """`first + weight * second`, for rules that compute their columns from y."""
+
+    first: Rule[Any]
+    second: Rule[Any]
+    weight: jax.Array
+
+    may_forbid: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, first: Formula[Any], second: Formula[Any], weight: jax.Array) -> Formula[_Both]:
+        return Formula((first.x, second.x), (first.y, second.y), cls(first.rule, second.rule, weight))
+
+    def __call__(self, x: _Both, y: _Both) -> jax.Array:
+        return self.first(x[0], y[0]) + rescaled(self.second(x[1], y[1]), self.weight)
+
+    def enclosure(self, x: _Both, y: _Both) -> Pair:
+        def bound(own: jax.Array, other: jax.Array) -> Pair:
+            added = rescaled(other, self.weight)
+            return within_error(own + added, epsilon(added) * abs(added))
+
+        lower, upper = map(bound, self.first.enclosure(x[0], y[0]), self.second.enclosure(x[1], y[1]))
+        return lower[0], upper[1]
+
+    @property
+    def width(self) -> int:
+        return max(self.first.width, self.second.width)
+
+    def transposed(self, x: _Both, y: _Both) -> Formula[_Both]:
+        first, second = self.first.transposed(x[0], y[0]), self.second.transposed(x[1], y[1])
+        return self.of(first, second, self.weight)
+
+
+@record
+class FromSum(Source):
+    clouds: FromClouds
+    other: FullCost  # which is not a matrix
+    weight: jax.Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.clouds.dtype
+
+    def matrix(self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair) -> Made:
+        made = self.clouds.matrix(pairs, dtype, usable, counted), self.other._made(dtype, counted)
+        first, second = (x.matrix.by_pair() for x in made)
+        assert isinstance(first, BlockMatrix) and isinstance(second, BlockMatrix)
+        formula = Sum.of(first.formula, second.formula, self.weight.astype(dtype))
+        matrix = BlockMatrix(replace(pairs, symmetric=False), formula)
+        return Made(matrix, made[0].invalid | made[1].invalid)
