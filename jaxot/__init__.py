@@ -4,6 +4,7 @@ from jaxot import costs, treewidth
 from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
 from jaxot._plans.plan import Plan
 from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
+from jaxot._solvers.assignment import AssignmentResult, assignment
 from jaxot._solvers.barycenter import BarycenterResult, barycenter
 from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
 from jaxot._solvers.gromov import GromovResult, gromov_wasserstein
@@ -18,6 +19,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ApproxResult",
+    "AssignmentResult",
     "BarycenterResult",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -32,6 +34,7 @@ __all__ = [
     "Status",
     "approx_ot",
     "approx_ot_symmetric",
+    "assignment",
     "barycenter",
     "costs",
     "gromov_wasserstein",

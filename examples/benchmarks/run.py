@@ -14,6 +14,8 @@ EXAMPLES = Path(__file__).resolve().parent.parent
 SECTIONS = [
     "full_costs",
     "large_clouds",
+    "structures",
+    "matching",
     "untruncated",
     "plans",
     "compiling",

@@ -73,7 +73,8 @@ _ADVICE = {
     ),
     Status.INFEASIBLE: (
         "There is no feasible plan: the forbidden pairs (inf) cut some mass off from every place "
-        "with room for it. Use a finite background, allow more pairs, or pass unbalanced=rho."
+        "with room for it. Use a finite background, allow more pairs, or pass unbalanced=rho. "
+        "For an assignment, truncate the cost with a radius, and drop the matches that reach it."
     ),
     Status.INVALID_INPUT: (
         "An input is invalid. Check for NaN, negative or all-zero weights, unequal totals, "

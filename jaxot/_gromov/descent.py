@@ -26,7 +26,8 @@ _INNER_TOL_IF_SHARP = 0.4  # times the expected error, and `sqrt(reg / span)`
 _TIGHTEST_INNER_TOL = 0.04  # times tol
 _SENSITIVITY = 4  # a plan is taken to be within this many marginal errors of its exact solution
 _INNER_ITERATIONS = 500  # the next linearisation goes on from where they end
-_COLD_ABOVE = 1.0  # an expected error at which the last potentials are a poor start
+# An expected error at which the last potentials are a worse start than none, or than a coarse one.
+_COLD_ABOVE, _COARSE_ABOVE = 1.0, 0.1
 
 _CALIBRATION_PERIOD = 4  # turns. A distance between plans takes a pass.
 _NOISE_ULPS = 2  # of the costs, over reg: an error within this may be rounding
@@ -97,7 +98,8 @@ def _solved(
     share = jnp.minimum(_INNER_TOL, _INNER_TOL_IF_SHARP * jnp.sqrt(problem.reg / problem.extent.span))
     tol = jnp.maximum(share * jnp.minimum(expected_error, 1), _TIGHTEST_INNER_TOL * options.tol)
     own = replace(options, tol=tol, max_iter=jnp.where(is_wanted, _INNER_ITERATIONS, 0), progress=False)
-    is_cold, (f, g) = expected_error > _COLD_ABOVE, last.solution.potentials
+    is_cold = expected_error > (_COARSE_ABOVE if problem.matrix.has_tiles else _COLD_ABOVE)
+    f, g = last.solution.potentials
     f += last.reference - posed.problem.extent.reference
     potentials = jnp.where(is_cold, 0, f), jnp.where(is_cold, 0, g)
     omega = jnp.where(is_cold, 1, last.solution.omega)

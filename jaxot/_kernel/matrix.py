@@ -14,6 +14,8 @@ from jaxot._base.powers import clamp, power_of_two
 from jaxot._kernel.energy import Extent, Scale, rescaled
 from jaxot._kernel.kernel import Kernel
 
+RowChange = Callable[[jax.Array, jax.Array], jax.Array]
+
 GAP_RATIO = 30  # between neighbouring costs, it sets the upper ones apart
 
 # A derivative in reg passes through its square, times entries of a plan. Between these powers of
@@ -79,6 +81,14 @@ class CostMatrix(Protocol):
 
     def at(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
         """The costs of the pairs that a plan lists."""
+
+    def along(self, cols: jax.Array) -> jax.Array:
+        """`C[i, cols[i]]` for every row."""
+        return self.at(lax.iota(np.int32, len(cols)), cols)
+
+    def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
+        """From i to `prepared(i, C[i])`, for a loop that reads many rows."""
+        return self.by_pair().row_reader(prepared)
 
     def dense(self) -> jax.Array:
         """The n x m matrix."""

@@ -21,11 +21,11 @@ from jaxot._kernel.energy import (
     finite,
     rescaled,
 )
-from jaxot._kernel.matrix import CostMatrix, span_below_gap
+from jaxot._kernel.matrix import CostMatrix, RowChange, span_below_gap
 from jaxot._kernel.sparse_kernel import SparseKernel
 from jaxot._kernel.sparse_product import product
 from jaxot._kernel.sparse_rows import SparseRows, Values
-from jaxot._layouts.layout import Operands
+from jaxot._layouts.layout import Operands, at
 from jaxot._layouts.pattern import EntryPattern, Pattern
 
 # A cost counts as symmetric to within these shares of its distance from the background, and of
@@ -105,14 +105,28 @@ class SparseMatrix(CostMatrix):
 
     def at(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
         """For pairs on the diagonal, the only ones that a plan on a sparse cost lists."""
-        pattern, (stored, background) = self.pattern, self.values
+        pattern, stored = self.pattern, self.values.stored
         if not isinstance(pattern, EntryPattern):
             centre = (pattern.offsets == 0).all(1)
             return jnp.where(centre, stored, 0).sum() + jnp.zeros_like(rows, stored.dtype)
-        i, j = pattern.pairs()
-        diagonal = jnp.full(self.shape[0], background)
-        places = jnp.where(i == j, i, self.shape[0])
-        return diagonal.at[places].set(pattern.entries(stored), mode="drop")[rows]
+        return self.along(lax.iota(np.int32, self.shape[0]))[rows]
+
+    def along(self, cols: jax.Array) -> jax.Array:
+        (i, j), (stored, background), n = self.pattern.pairs(), self.values, self.shape[0]
+        places = jnp.where(at(cols, i) == j, i, n)
+        return jnp.full(n, background).at[places].set(self.pattern.entries(stored), mode="drop")
+
+    def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
+        (stored, background), (n, m) = self.values, self.shape
+        rows, cols, values = lax.sort((*self.pattern.pairs(), self.pattern.entries(stored)), num_keys=1)
+        starts, width = jnp.searchsorted(rows, lax.iota(np.int32, n)), min(self.pattern.by_row.width, m, len(rows))
+
+        def row(i: jax.Array) -> jax.Array:
+            own, j, value = (lax.dynamic_slice_in_dim(x, starts[i], width) for x in (rows, cols, values))
+            places = jnp.full(m, background).at[jnp.where(own == i, j, m)]
+            return prepared(i, places.set(value, mode="drop"))
+
+        return row
 
     def dense(self) -> jax.Array:
         stored, matrix = self.values.stored, jnp.full(self.shape, self.values.background)

@@ -5,6 +5,7 @@ Small concrete problems are rounded up to a few sizes, so that a loop over them 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -40,7 +41,7 @@ def launch(
 ) -> Result:
     """The result of `program(inputs, settings, *more_costs)`, after any error or warning."""
     throws, costs = checks.flag("throw", throw), [x._proven() for x in (inputs.cost, *more_costs)]
-    padded = _padded(costs, (inputs, settings)) if may_pad else None
+    padded = padded_costs(costs, (inputs, settings)) if may_pad else None
     if padded is None:
         result, refusals = program(replace(inputs, cost=costs[0]), settings, *costs[1:])
     else:
@@ -68,7 +69,7 @@ def final_status(problem: Problem, status: jax.Array, is_imprecise: jax.Array) -
     return jnp.where(problem.invalid, problem.fault, status)
 
 
-def _padded(costs: list[Cost], others: object) -> list[Cost] | None:
+def padded_costs(costs: list[Cost], others: object) -> list[Cost] | None:
     """Padding is done on the host, so it is not for arrays that were put on a device."""
     size = next((size for size in _SIZES if size >= max(costs[0].shape)), None)
     if size is None or checks.is_traced(costs, others) or transfers_are_guarded():
@@ -79,12 +80,13 @@ def _padded(costs: list[Cost], others: object) -> list[Cost] | None:
     return padded if len(padded) == len(costs) else None
 
 
-def _cropped(result: Result, n: int, m: int) -> Result:
-    def first(size: int) -> Callable[[jax.Array], jax.Array]:
-        # Slicing on the device would compile for each size.
-        return lambda x: x[:size] if checks.is_traced(x) else jax.device_put(np.asarray(x)[:size])
+def first_entries(x: jax.Array, size: int) -> jax.Array:
+    # Slicing on the device would compile for each size.
+    return x[:size] if checks.is_traced(x) else jax.device_put(np.asarray(x)[:size])
 
-    rows, cols, fields = first(n), first(m), vars(result)
+
+def _cropped(result: Result, n: int, m: int) -> Result:
+    rows, cols, fields = partial(first_entries, size=n), partial(first_entries, size=m), vars(result)
     changes: dict[str, object] = {"f": rows(fields["f"]), "g": cols(fields["g"])}
     if isinstance(plan := fields.get("plan"), Plan):
         assert isinstance(plan._coupling, KernelCoupling)

@@ -23,6 +23,7 @@ from jaxot._plans import terms
 from jaxot._plans.coupling import CostView, KernelCoupling, ListedCoupling
 from jaxot._plans.plan import Plan
 from jaxot._solvers.approx import ApproxResult
+from jaxot._solvers.assignment import AssignmentResult
 from jaxot._solvers.barycenter import BarycenterResult
 from jaxot._solvers.divergence import DivergenceResult
 from jaxot._solvers.sinkhorn import SinkhornResult
@@ -117,6 +118,9 @@ KINDS = {
     ),
     "divergence result": _kind(DivergenceResult, "value", "f", "g", "error", "n_iter", "status"),
     "gromov result": _kind(GromovResult, "value", "distortion", "plan", "error", "n_iter", "status"),
+    "assignment result": _kind(
+        AssignmentResult, *("col_of_row", "row_of_col", "value", "lower_bound", "f", "g", "n_iter", "status")
+    ),
     "barycenter result": _kind(BarycenterResult, "histogram", "error", "n_iter", "status"),
 }
 

@@ -57,9 +57,7 @@ class Clouds(NamedTuple, Generic[Array]):
 
 def read(x: object, y: object, mask: object = (None, None)) -> GivenClouds:
     """Check two clouds and their masks, as a user passed them."""
-    if not (isinstance(mask, tuple | list) and len(mask) == 2):
-        raise TypeError("mask must be a pair (keep_x, keep_y). Either may be None.")
-    given_keep_x, given_keep_y = mask
+    given_keep_x, given_keep_y = _as_pair(mask, ("keep_x", "keep_y"))
     rows, keep_x = _read_cloud("x", x, given_keep_x)
     cols, keep_y = _read_cloud("y", y, given_keep_y)
     if rows.shape[1] != cols.shape[1]:
@@ -68,6 +66,26 @@ def read(x: object, y: object, mask: object = (None, None)) -> GivenClouds:
         )
     labels.warn_if_reordered("x", x, "y", y, "columns")
     return GivenClouds(rows, cols, keep_x, keep_y)
+
+
+def read_masks(
+    mask: object, names: tuple[str, str], domains: tuple[tuple[int, ...], ...]
+) -> list[AnyArray | None]:
+    """A mask for each side of a cost, flat or in the shape of its domain."""
+
+    def one(name: str, given: object, domain: tuple[int, ...]) -> AnyArray | None:
+        if given is None:
+            return None
+        keep = checks.as_array("mask", given)
+        return _read_mask(name, keep.ravel() if keep.shape == domain else keep, math.prod(domain))
+
+    return list(map(one, names, _as_pair(mask, names), domains))
+
+
+def _as_pair(mask: object, names: tuple[str, str]) -> tuple[object, object]:
+    if not (isinstance(mask, tuple | list) and len(mask) == 2):
+        raise TypeError(f"mask must be a pair ({', '.join(names)}). Either may be None.")
+    return mask[0], mask[1]
 
 
 def _read_cloud(name: str, given: object, mask: object) -> tuple[AnyArray, AnyArray | None]:

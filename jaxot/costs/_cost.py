@@ -36,7 +36,7 @@ from jaxot.costs._entry_checks import (
     check_values,
     screen_traced,
 )
-from jaxot.costs._marks import UNMARKED, Marks
+from jaxot.costs._marks import UNMARKED, Marks, keeping
 from jaxot.costs._product import product
 
 _Kind = TypeVar("_Kind", bound="Cost")
@@ -150,6 +150,11 @@ class Cost(Stored):
     def _padded_marks(self, size: int) -> tuple[Marks, Marks]:
         (rows, cols), (n, m) = self._marks, self.shape
         return rows.padded(n, size), cols.padded(m, size)
+
+    def _masked(self, keep_rows: AnyArray | None, keep_cols: AnyArray | None) -> Self:
+        """With more points masked."""
+        rows, cols = self._marks
+        return self._replace(_marks=(rows.joined(keeping(keep_rows)), cols.joined(keeping(keep_cols))))
 
     def _self_costs(self) -> tuple["Cost", "Cost"] | None:
         """The costs within each side, or None if the rows and columns must be the same points."""

@@ -126,6 +126,10 @@ class FullCost(Cost):
         pairs = replace(self._pairs, shape=(size, size))
         return self._replace(_source=source, _pairs=pairs, _marks=self._padded_marks(size))
 
+    def _masked(self, keep_rows: AnyArray | None, keep_cols: AnyArray | None) -> Self:
+        kept = (keep_cols, keep_rows) if self._pairs.transposed else (keep_rows, keep_cols)
+        return super()._masked(keep_rows, keep_cols)._replace(_source=self._source.only(kept))
+
     def _self_costs(self) -> tuple[Cost, Cost] | None:
         sources = self._source.within()
         if sources is None:

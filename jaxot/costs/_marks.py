@@ -38,6 +38,17 @@ class Marks:
 
         return Marks(either(self.masked, other.masked), either(self.blank, other.blank))
 
+    def has_blank(self, n: int) -> jax.Array:
+        """Among the points that are not masked."""
+        return (self.is_blank(n) & ~self.is_masked(n)).any()
+
+    def check_none_blank(self, cloud: str) -> None:
+        blank, masked = checks.on_host(self.blank), checks.on_host(self.masked)
+        if blank is None or (masked is None and self.masked is not None):
+            return
+        if (found := blank if masked is None else blank & ~masked).any():
+            raise ValueError(f"{_is_zero(cloud, found)} Drop it, or mask it.")
+
     def check_weights(self, name: str, cloud: str, weights: AnyArray | None) -> None:
         """Refuse concrete weight on a blank point. None stands for uniform weights."""
         blank, known = checks.on_host(self.blank), checks.on_host(weights)
@@ -45,10 +56,8 @@ class Marks:
             return
         has_weight = blank if known is None else blank & (known.ravel() > 0)
         if has_weight.any():
-            raise ValueError(
-                f"{cloud}[{has_weight.argmax()}] is a zero vector, which has no direction. Drop "
-                f"it, mask it, or give it zero weight in {name}."
-            )
+            remedy = f"Drop it, mask it, or give it zero weight in {name}."
+            raise ValueError(f"{_is_zero(cloud, has_weight)} {remedy}")
 
     def without_masked(self, weights: AnyArray | None) -> AnyArray | None:
         """For the checks on the host. If the mask is traced, then so is the result."""
@@ -68,6 +77,10 @@ class Marks:
 
         blank = None if self.blank is None else longer(self.blank, False)
         return Marks(longer(self.masked, True), blank)
+
+
+def _is_zero(cloud: str, found: np.ndarray) -> str:
+    return f"{cloud}[{found.argmax()}] is a zero vector, which has no direction."
 
 
 def keeping(keep: AnyArray | None) -> Marks:

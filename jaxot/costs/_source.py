@@ -50,6 +50,10 @@ class Source(abc.ABC):
         """On the host, with each side's last point repeated up to `size`, if that can be done."""
         return None
 
+    def only(self, kept: Usable) -> Self:
+        """With harmless numbers for the other points, unless `matrix` sees to that."""
+        return self
+
     def for_certificate(self) -> Self:
         return self
 
@@ -125,6 +129,12 @@ class FromMatrix(Source):
 
     def padded(self, size: int) -> Self:
         return replace(self, costs=repeating_last(self.costs, size, axes=2))
+
+    def only(self, kept: Usable) -> Self:
+        if not checks.is_traced(self.costs):
+            return self  # which has been checked
+        rows, cols = (True if x is None else x.reshape(shape) for x, shape in zip(kept, ((-1, 1), (1, -1)), strict=True))
+        return replace(self, costs=jnp.where(rows & cols, self.costs, 0))
 
 
 @record

@@ -1,0 +1,1 @@
+"""The exact assignment: a warm start, augmenting paths, and a proof."""

@@ -1,0 +1,149 @@
+"""Shortest augmenting paths, one for each row that is still free.
+
+With column potentials g, every matched row holds a column that minimises `C[i] - g`. Dijkstra's
+search over those reduced costs leads from a free row to the nearest free column. Lowering g by the
+distances keeps every match a best one, and leaves the free columns' potentials as they are. So if
+those start at the highest, they end there, as an optimal matching with spare columns needs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxot._base.batching import aligned, batch_max, loop, unless_resting
+from jaxot._layouts.layout import take
+
+FREE = -1
+
+
+class Graph(NamedTuple):
+    """The pairs that may be matched. There are at least as many columns as rows."""
+
+    row: Callable[[jax.Array], jax.Array]  # its costs, less any constant. inf forbids a pair.
+    rows: jax.Array  # whether each is to be matched
+    cols: jax.Array  # whether each may be used
+
+
+class Matching(NamedTuple):
+    row_of_col: jax.Array
+    g: jax.Array
+
+
+class Progress(NamedTuple):
+    matching: Matching
+    searches: jax.Array
+    is_feasible: jax.Array
+
+
+def inverted(partners: jax.Array, size: int) -> jax.Array:
+    """From one side's partners, those of the other side, which has this `size`."""
+    places = jnp.full(size, FREE, np.int32).at[jnp.where(partners == FREE, size, partners)]
+    return places.set(lax.iota(np.int32, len(partners)), mode="drop")
+
+
+def completed(graph: Graph, start: Matching) -> Progress:
+    """With every row matched, unless some row has no path to a free column."""
+    is_free = graph.rows & (inverted(start.row_of_col, len(graph.rows)) == FREE)
+    passed = jnp.cumsum(is_free, dtype=np.int32)
+    free_rows = inverted(jnp.where(is_free, passed - 1, FREE), len(is_free))
+
+    def is_running(progress: Progress) -> jax.Array:
+        return progress.is_feasible & (progress.searches < passed[-1])
+
+    def advanced(progress: Progress) -> Progress:
+        root, is_wanted = jnp.maximum(free_rows[progress.searches], 0), is_running(progress)
+        matching, is_found = _augmented(graph, progress.matching, root, is_wanted)
+        return unless_resting(is_wanted, Progress(matching, progress.searches + 1, is_found), progress)
+
+    first = aligned(Progress(start, jnp.int32(0), jnp.array(True)))
+    return loop(lambda progress: batch_max(is_running(progress)), advanced, first)
+
+
+class _Next(NamedTuple):
+    """The column to settle next. Held in the loop's state, these are not worked out for each entry."""
+
+    col: jax.Array
+    row: jax.Array  # that holds it
+    distance: jax.Array
+    reduced: jax.Array  # that row's costs
+    own: jax.Array  # the one of them that it pays
+
+
+class _Search(NamedTuple):
+    distance: jax.Array  # of each column, with the sign bit set once it is settled
+    via: jax.Array  # the column whose row offers that distance, or FREE for the root
+    nearest: _Next
+
+
+def _augmented(
+    graph: Graph, matching: Matching, root: jax.Array, is_wanted: jax.Array
+) -> tuple[Matching, jax.Array]:
+    """With the row `root` matched, and whether it could be."""
+    (row_of_col, g), every = matching, lax.iota(np.int32, len(matching.g))
+
+    def reduced(row: jax.Array) -> jax.Array:
+        return graph.row(jnp.maximum(row, 0)) - g
+
+    def nearest(distances: jax.Array) -> _Next:
+        col = _nearest(distances, row_of_col)
+        row = take(row_of_col, col)
+        costs = reduced(row)
+        return _Next(col, row, take(distances, col), costs, take(costs, col))
+
+    def can_settle(search: _Search) -> jax.Array:
+        return (search.nearest.row != FREE) & (search.nearest.distance < np.inf)
+
+    def settled(search: _Search) -> _Search:
+        col, _, distance, costs, own = search.nearest
+        # Rounding may leave a match a little dearer than another column, which counts as a tie.
+        extra = costs - own
+        offers = distance + jnp.where(extra > 0, extra, 0)
+        is_better = offers < search.distance
+        distances = jnp.where(every == col, -distance, jnp.where(is_better, offers, search.distance))
+        new = _Search(distances, jnp.where(is_better, col, search.via), nearest(distances))
+        return unless_resting(can_settle(search), new, search)
+
+    lowest = reduced(root).min()
+    distances = jnp.where(is_wanted & (lowest < np.inf), jnp.abs(reduced(root) - lowest), np.inf)
+    first = _Search(distances, jnp.full_like(every, FREE), nearest(distances))
+    search = loop(lambda search: batch_max(can_settle(search)), settled, aligned(first))
+
+    length = search.nearest.distance
+    is_found = length < np.inf
+    lowered = jnp.where(is_found & jnp.signbit(search.distance), g - (length + search.distance), g)
+    end = jnp.where(is_found, search.nearest.col, FREE)
+    return Matching(_shifted_along(row_of_col, search.via, end, root), lowered), is_found
+
+
+def _nearest(distances: jax.Array, row_of_col: jax.Array) -> jax.Array:
+    """Of the columns that are not settled. A free one wins a tie, which keeps ties from stalling.
+
+    The bits of numbers that are not negative are in their order. Integer minima vectorise on a CPU.
+    """
+    bits = lax.bitcast_convert_type(distances, np.dtype(f"u{distances.dtype.itemsize}"))
+    m, every = len(bits), lax.iota(np.uint32, len(bits))
+    rank = _least(jnp.where(bits == _least(bits), jnp.where(row_of_col == FREE, every, every + m), 2 * m))
+    return jnp.where(rank < m, rank, rank - m).astype(np.int32)
+
+
+def _least(x: jax.Array) -> jax.Array:
+    # The CPU splits a lone minimum into three kernels, but fuses a pair of reductions into one.
+    start = np.asarray(np.iinfo(x.dtype).max, x.dtype), np.zeros((), x.dtype)
+    low, high = lax.reduce((x, x), start, lambda p, q: (lax.min(p[0], q[0]), lax.max(p[1], q[1])), [0])
+    return lax.min(low, high)
+
+
+def _shifted_along(row_of_col: jax.Array, via: jax.Array, end: jax.Array, root: jax.Array) -> jax.Array:
+    """Walk back from the `end` of the path, and give each column the row that offered it."""
+
+    def back(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        col, owners = state
+        before = jnp.where(col == FREE, FREE, via[col])
+        row = jnp.where(before == FREE, root, row_of_col[before])
+        return before, owners.at[jnp.where(col == FREE, len(owners), col)].set(row, mode="drop")
+
+    return loop(lambda state: batch_max(state[0] != FREE), back, aligned((end, row_of_col)))[1]

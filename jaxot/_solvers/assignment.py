@@ -1,0 +1,133 @@
+"""The exact one-to-one matching."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxot._assignment.paths import inverted
+from jaxot._assignment.solve import assign, matched_costs
+from jaxot._base import checks
+from jaxot._base.arrays import uniform_on
+from jaxot._base.powers import accurate_sum
+from jaxot._base.programs import solver_jit
+from jaxot._base.records import record
+from jaxot._base.status import Outcome, Status, report
+from jaxot._base.tangents import dependence, substitute, void, without_derivative
+from jaxot._iteration.options import Options
+from jaxot._iteration.problem import Problem
+from jaxot._marginals.fixed import Balanced, Fixed
+from jaxot._solvers.launch import first_entries, padded_costs
+from jaxot.costs._clouds import read_masks
+from jaxot.costs._cost import Cost, check_cost
+
+
+@record
+class AssignmentResult(Outcome):
+    """An optimal matching, and the proof that it is. Only `value` is differentiable.
+
+    Attributes:
+        col_of_row: Each row's column, or -1. Without a feasible matching, all are -1.
+        row_of_col: Each column's row, or -1.
+        value: The sum of the matched costs, or inf if there is no feasible matching.
+        lower_bound: No matching costs less, for the caller's own numbers. It is `sum(f) + sum(g)`,
+            less their rounding.
+        f: The row potentials, with `f[i] + g[j] <= C[i, j]` wherever neither is masked.
+        g: The column potentials. Those of the side with more points are at most 0, and those of
+            masked points are 0.
+        n_iter: The augmenting paths, one for each row that the start left free.
+        status: Why the solver stopped; compare it with the members of `Status`.
+    """
+
+    col_of_row: jax.Array
+    row_of_col: jax.Array
+    value: jax.Array
+    lower_bound: jax.Array
+    f: jax.Array
+    g: jax.Array
+    n_iter: jax.Array
+    status: jax.Array
+
+    def _shortfall(self) -> tuple[str, jax.Array]:
+        return "gap", lax.stop_gradient(self.value - self.lower_bound)
+
+
+def assignment(
+    cost: Cost,
+    *,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    throw: bool = False,
+) -> AssignmentResult:
+    """Match `min(n, m)` pairs at the least total cost, as SciPy's `linear_sum_assignment` does.
+
+    To maximise scores, negate them. If forbidden pairs leave no such matching, the status is
+    `INFEASIBLE`. If the dtype cannot tell the matchings apart, it is `PRECISION_LIMIT`.
+
+    Args:
+        cost: An n x m cost of any kind. Its own mask counts too.
+        mask: `(keep_rows, keep_cols)`, one boolean for each; either may be None. False marks
+            padding, which is left unmatched, and does not count towards n or m.
+        throw: Raise on any status but `CONVERGED`, under `jit` too.
+
+    Warns:
+        ConvergenceWarning: If a concrete problem has no answer. Under tracing, read `status`.
+
+    Examples:
+        >>> import jaxot
+        >>> res = jaxot.assignment(jaxot.costs.dense([[4, 1, 3], [2, 0, 5]]))
+        >>> print(res.col_of_row, res.row_of_col, res.value)
+        [1 0] [ 1  0 -1] 3.0
+    """
+    check_cost("cost", cost)
+    throws, (n, m) = checks.flag("throw", throw), cost.shape
+    if mask is not None:
+        cost = cost._masked(*read_masks(mask, ("keep_rows", "keep_cols"), cost._domains))
+    for cloud, marks in zip("xy", cost._marks, strict=True):
+        marks.check_none_blank(cloud)
+    padded = padded_costs([cost._proven()], ())
+    result = _assignment(None, cost._proven() if padded is None else padded[0])
+    if padded is not None:
+        by_row = {name: first_entries(getattr(result, name), n) for name in ("col_of_row", "f")}
+        by_col = {name: first_entries(getattr(result, name), m) for name in ("row_of_col", "g")}
+        result = replace(result, **by_row, **by_col)
+    report("assignment", result, cost, throws)
+    return result
+
+
+@solver_jit
+def _assignment(_: None, cost: Cost) -> AssignmentResult:
+    if cost.shape[0] <= cost.shape[1]:
+        return _of_wide(cost)
+    found = _of_wide(cost.T)
+    return replace(found, col_of_row=found.row_of_col, row_of_col=found.col_of_row, f=found.g, g=found.f)
+
+
+def _of_wide(cost: Cost) -> AssignmentResult:
+    dtype, kept, (n, m) = cost._dtype_with(), cost._usable, cost.shape
+    # An empty side is nothing to match, but something must stand in for its weights.
+    counted = kept[0] | ~kept[0].any(), kept[1] | ~kept[1].any()
+    one = jnp.ones((), dtype)
+    rows, cols = (Fixed(uniform_on(x, dtype), one, ~x) for x in counted)
+    problem = Problem.of(cost._open(dtype, counted), one, Balanced(rows, cols))
+    problem = problem.refused_if(cost._marks[0].has_blank(n) | cost._marks[1].has_blank(m))
+    col_of_row, proof, searches, status = assign(problem, Options(one, jnp.int32(0)), kept)
+
+    invalid, is_infeasible, link = problem.invalid, status == Status.INFEASIBLE, dependence(cost, dtype)
+    value = substitute(accurate_sum(matched_costs(problem.matrix, col_of_row)), is_infeasible, np.inf)
+
+    def constant(x: jax.Array) -> jax.Array:
+        return without_derivative(jnp.where(invalid, jnp.nan, x), link)
+
+    return AssignmentResult(
+        col_of_row=col_of_row,
+        row_of_col=inverted(col_of_row, m),
+        value=void(value, invalid),
+        lower_bound=constant(jnp.where(is_infeasible, np.inf, jnp.minimum(proof.lower_bound, lax.stop_gradient(value)))),
+        f=constant(proof.f),
+        g=constant(proof.g),
+        n_iter=searches,
+        status=jnp.where(invalid, problem.fault, status),
+    )

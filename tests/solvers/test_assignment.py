@@ -1,0 +1,157 @@
+"""The assignment, against SciPy. `--problems 10000` makes the seeded test a campaign."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from problems import largest_array
+from scipy.optimize import linear_sum_assignment
+
+import jaxot
+from jaxot import Status, costs
+from jaxot._assignment import paths
+
+pytestmark = pytest.mark.usefixtures("default_config")
+
+SHAPES = (70, 70), (9, 31), (40, 26)  # the first is large enough for a warm start
+KINDS = ["uniform", "points", "integers", "equal", "duplicates", "outer", "bans", "forbids", "scores"]
+
+
+@jax.jit
+def solve(C, keep_rows=None, keep_cols=None):
+    return jaxot.assignment(costs.dense(C), mask=(keep_rows, keep_cols))
+
+
+def seeded(seed):
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    n, m = SHAPES[seed // len(KINDS) % len(SHAPES)]
+    x, y, C = rng.normal(size=(n, 2)), rng.normal(size=(m, 2)) + rng.normal(), rng.random((n, m))
+    C = {
+        "uniform": C * 10 ** rng.uniform(-12, 12),
+        "points": oracles.distances(x, y) ** rng.choice([1, 2]),
+        "integers": rng.integers(rng.integers(2, 6), size=(n, m)),
+        "equal": np.full((n, m), rng.normal()),
+        "duplicates": oracles.distances(x[rng.integers(4, size=n)], x[rng.integers(6, size=m)]),
+        "outer": np.outer(np.arange(n), np.arange(m)),
+        "bans": np.where(rng.random((n, m)) < rng.uniform(0.1, 0.97), 1e9, C),
+        "forbids": np.where(rng.random((n, m)) < rng.uniform(0.1, 0.97), np.inf, C),
+        "scores": -(x @ y.T) - 5,
+    }[kind]
+    keep = [rng.random(size) < (rng.random() if rng.random() < 0.3 else 1) for size in (n, m)]
+    return np.float32(C), *keep
+
+
+def faults(res, C, keep_rows, keep_cols):
+    """The names of the checks that a result fails."""
+    kept = np.float64(C)[np.ix_(keep_rows, keep_cols)]
+    try:
+        matched = kept[linear_sum_assignment(kept)]
+    except ValueError:
+        return [] if res.status == Status.INFEASIBLE and res.value == np.inf else ["infeasible"]
+    rows = np.flatnonzero(res.col_of_row >= 0)
+    cols, f, g = res.col_of_row[rows], np.float64(res.f), np.float64(res.g)
+    optimum, rounding = matched.sum(), 2e-6 * np.abs(matched).sum()
+    checks = {
+        "converged": res.converged,
+        "count": len(set(cols)) == len(rows) == len(matched) == (res.row_of_col >= 0).sum(),
+        "inverse": (res.row_of_col[cols] == rows).all(),
+        "kept": keep_rows[rows].all() and keep_cols[cols].all(),
+        "optimal": np.float64(C)[rows, cols].sum() <= optimum + rounding,
+        "value": abs(res.value - optimum) <= rounding,
+        "feasible": (f[keep_rows, None] + g[keep_cols] <= kept).all(),
+        "spare": kept.shape[0] == kept.shape[1] or (f, g)[kept.shape[0] < kept.shape[1]].max() <= 0,
+        "proof": res.lower_bound <= f.sum() + g.sum() <= optimum,
+    }
+    return [name for name, holds in checks.items() if not holds]
+
+
+def test_it_agrees_with_scipy(request):
+    failures = []
+    for seed in range(request.config.getoption("--problems") or 540):
+        problem = seeded(seed)
+        if found := faults(jax.device_get(solve(*problem)), *problem):
+            failures.append((seed, KINDS[seed % len(KINDS)], found))
+    assert not failures, (len(failures), failures[:12])
+
+
+def test_on_a_tie_the_search_takes_a_free_column_and_so_ends_at_once():
+    distances, row_of_col = jnp.float32([-0.0, 1, 1, 1, 2]), jnp.int32([0, 1, 2, -1, -1])
+    assert paths._nearest(distances, row_of_col) == 3
+
+
+def test_a_batch_has_a_status_for_each_element_and_a_gradient():
+    nan, inf = np.nan, np.inf
+    batch = np.float32(
+        [
+            [[1, 5], [2, 9]],
+            [[nan, 1], [1, 1]],
+            [[1, inf], [2, inf]],
+            [[inf, inf], [1, 2]],
+            [[inf, inf], [inf, inf]],
+            [[1, 2], [3, 4]],  # no column is kept
+            [[3, nan], [2, nan]],  # NaN in the padding
+        ]
+    )
+    keep = np.ones((7, 2), bool)
+    keep[5], keep[6, 1] = False, False
+
+    def total(batch):
+        res = jax.vmap(solve, (0, None, 0))(batch, None, keep)
+        return jnp.where(res.converged, res.value, 0).sum(), res
+
+    gradient, res = jax.jit(jax.grad(total, has_aux=True))(batch)
+    assert_array_equal(res.status, [0, Status.INVALID_INPUT, *[Status.INFEASIBLE] * 3, 0, 0])
+    assert_array_equal(res.value, [7, nan, inf, inf, inf, 0, 2])
+    assert_array_equal(res.col_of_row, [[1, 0], *[[-1, -1]] * 5, [-1, 0]])
+    assert_array_equal(gradient, np.asarray(res.col_of_row)[..., None] == np.arange(2))
+    assert res.col_of_row.dtype == res.row_of_col.dtype == np.int32 and res.lower_bound[5] == 0
+
+
+def test_concrete_faults_are_named_and_results_pickle():
+    with pytest.raises(ValueError, match="NaN"):
+        jaxot.assignment(costs.dense([[np.nan, 1]]))
+    with pytest.raises(ValueError, match=r"keep_cols has shape \(3,\)"):
+        jaxot.assignment(costs.dense([[0, 1]]), mask=(None, np.ones(3, bool)))
+    with pytest.raises(ValueError, match=r"y\[1\] is a zero vector"):
+        jaxot.assignment(costs.cosine([[1, 0]], [[1, 1], [0, 0]]))
+    blocked = costs.dense([[1, np.inf], [2, np.inf]])
+    with pytest.warns(jaxot.ConvergenceWarning, match="INFEASIBLE"):
+        jaxot.assignment(blocked)
+    with pytest.raises(jaxot.ConvergenceError, match="INFEASIBLE"):
+        jaxot.assignment(blocked, throw=True)
+    res = pickle.loads(pickle.dumps(jaxot.assignment(blocked, mask=([False, True], None))))
+    assert res.converged and res.value == 2 and list(res.row_of_col) == [1, -1]
+
+
+def test_near_copies_converge_and_what_rounding_hides_says_so():
+    rng = np.random.default_rng(0)
+    x, order = np.float32(rng.normal(size=(40, 2))), rng.permutation(40)
+    run = jax.jit(lambda x, y: jaxot.assignment(costs.points(*(jnp.tile(z, 8) for z in (x, y)))))
+    for jitter in (0, 1e-4):
+        res = run(x, np.float32(x + jitter * rng.normal(size=x.shape))[order])
+        assert res.converged and (np.asarray(res.row_of_col) == order).all()
+    far = np.float32(x + 3e3 * (np.arange(40) % 2)[:, None])
+    res = run(far, far[order] + np.float32(0.1))
+    assert res.status == Status.PRECISION_LIMIT and res.lower_bound <= 40 * 16 * 0.0101
+
+
+def test_large_costs_are_not_formed_and_lower_for_accelerators():
+    n, sparse = 160 * 150, costs.grid((160, 150), radius=2)
+
+    def values(x):
+        return [jaxot.assignment(cost).value for cost in (costs.points(x, x[3:] + 1), sparse)]
+
+    traced = jax.jit(values).trace(jax.ShapeDtypeStruct((n, 3), np.float32))
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert largest_array(text) < n * n / 50 and "callback" not in text
+
+
+def test_a_batch_inside_shard_map():
+    batch, mesh = np.float32(np.random.default_rng(0).random((4, 5, 6))), jax.make_mesh((4,), ("x",))
+    mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    found = jax.jit(mapped)(jax.device_put(batch, jax.NamedSharding(mesh, jax.P("x"))))
+    assert_allclose(found.value, [C[linear_sum_assignment(C)].sum() for C in batch], rtol=1e-6)
