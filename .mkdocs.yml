@@ -21,6 +21,8 @@ nav:
   - exact.md
   - plans.md
   - problems.md
+  - assignment.md
+  - gromov.md
   - examples.md
   - migrating.md
   - method.md

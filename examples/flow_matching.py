@@ -1,4 +1,4 @@
-"""Flow matching with minibatches paired by transport, which straightens the flow."""
+"""Flow matching with minibatches paired by the optimal assignment, which straightens the flow."""
 
 from pathlib import Path
 from typing import Any
@@ -26,18 +26,14 @@ def main(output: Path, steps: int, batch: int) -> dict[str, float]:
     for axis, name in zip(axes, ("independent", "paired"), strict=True):
 
         def loss(layers: Any, key: jax.Array, paired: bool = name == "paired") -> jax.Array:
-            keys = jax.random.split(key, 4)
+            keys = jax.random.split(key, 3)
             x, y = (
                 jax.random.normal(keys[0], (batch, 2)),
                 jax.random.choice(keys[1], MOONS, (batch,)),
             )
             if paired:
-                cost = jaxot.costs.points(x, y)
-                rows, cols = jaxot.sinkhorn(cost, reg=0.02 * cost.mean()).plan.sample(
-                    keys[2], batch
-                )
-                x, y = x[rows], y[cols]
-            t = jax.random.uniform(keys[3], (batch, 1))
+                y = y[jaxot.assignment(jaxot.costs.points(x, y)).col_of_row]
+            t = jax.random.uniform(keys[2], (batch, 1))
             return jnp.square(velocity(layers, x + t * (y - x), t) - (y - x)).mean()
 
         layers, _ = train(loss, new_network([3, 64, 64, 2]), optax.adam(3e-3), steps)

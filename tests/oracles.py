@@ -165,7 +165,9 @@ def grid_cost(shape, radius, p=2, spacing=1.0, periodic=False):
 
 
 def distortion(A, B, P):
-    return np.einsum("ijkl,ij,kl", (A[:, None, :, None] - B[None, :, None]) ** 2, P, P)
+    return sum(
+        P[i] @ ((A[i, None, :, None] - B[:, None]) ** 2 * P).sum((1, 2)) for i in range(len(A))
+    )
 
 
 def gromov_cost(A, B, P, fused=None, alpha=1.0):
@@ -184,12 +186,15 @@ def gromov_value(A, B, P, a, b, reg, fused=None, alpha=1.0, rho=None):
     return value
 
 
-def gromov(A, B, P, a, b, reg, fused=None, alpha=1.0, rho=None, step=1.0):
-    """The stationary plan that steps of this length reach from P."""
-    for _ in range(3000):
-        solved = sinkhorn(gromov_cost(A, B, P, fused, alpha), a, b, reg, rho, tol=1e-13).plan
-        if np.abs(solved - P).sum() < 1e-12:
-            value = gromov_value(A, B, P, a, b, reg, fused, alpha, rho)
-            return SimpleNamespace(value=value, plan=P, distortion=distortion(A, B, P))
-        P = P + step * (solved - P)
-    raise AssertionError("The oracle did not converge.")
+def gromov(A, B, P, a, b, reg, fused=None, alpha=1.0, rho=None):
+    """The stationary plan next to P."""
+
+    def residual(P):
+        return sinkhorn(gromov_cost(A, B, P, fused, alpha), a, b, reg, rho, tol=1e-13).plan - P
+
+    P = scipy.optimize.anderson(
+        residual, P, alpha=1, M=10, f_tol=1e-12, maxiter=200, line_search=None
+    )
+    P = P + residual(P)
+    value = gromov_value(A, B, P, a, b, reg, fused, alpha, rho)
+    return SimpleNamespace(value=value, plan=P, distortion=distortion(A, B, P))

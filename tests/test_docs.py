@@ -18,7 +18,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text())
 ]
-LONG = {"choosing", "costs", "scaling", "training"}
+LONG = {"choosing", "costs", "gromov", "scaling", "training"}
 MODULES = [
     importlib.import_module(module.name)
     for module in pkgutil.walk_packages(jaxot.__path__, "jaxot.")

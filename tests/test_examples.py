@@ -9,6 +9,7 @@ from pathlib import Path
 
 import align_clouds
 import colour_transfer
+import embed_graph
 import fit_peaks
 import flow_matching
 import generator
@@ -100,6 +101,12 @@ def test_truncation_resists_outliers(figure):
 def test_surfaces_are_registered(figure):
     errors = register_surfaces.main(figure, steps=6, points=600)
     assert errors["end"] < 0.3 * errors["start"]
+
+
+@pytest.mark.slow
+def test_a_graph_is_embedded(figure):
+    distortions = embed_graph.main(figure, steps=25, points=20, nodes=60)
+    assert distortions["end"] < 0.3 * distortions["start"]
 
 
 @pytest.mark.slow

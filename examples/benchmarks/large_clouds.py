@@ -107,7 +107,9 @@ def against_geomloss(x: np.ndarray, y: np.ndarray, share: float, own_time: float
 
 def loss_and_gradient(name: str, n: int) -> str:
     """The README's."""
-    gaussians = np.float32(np.random.default_rng(0).normal(size=(2, n, 3)) + np.arange(2)[:, None, None])
+    gaussians = np.float32(
+        np.random.default_rng(0).normal(size=(2, n, 3)) + np.arange(2)[:, None, None]
+    )
     x, y = pixels(PHOTOGRAPHS[0], n) if name == "colours" else gaussians
 
     def loss(x: jax.Array, y: jax.Array) -> jax.Array:

@@ -49,7 +49,9 @@ def compare_matrices(what: str, A: np.ndarray, B: np.ndarray, reg: float) -> Non
     matrices = jnp.float32(A), jnp.float32(B)
     own, res = compiled_time(ours, *matrices)
     ott = compiled_time(lambda A, B: by_ott(Geometry(A), Geometry(B), reg), *matrices)
-    pot = timed(lambda: ot.gromov.entropic_gromov_wasserstein(A, B, epsilon=reg, tol=1e-6), 1, False)
+    pot = timed(
+        lambda: ot.gromov.entropic_gromov_wasserstein(A, B, epsilon=reg, tol=1e-6), 1, False
+    )
     for name, (_, plan) in {"OTT-JAX": ott, "POT": pot}.items():
         agree(name, float(res.value), objective(A, B, plan, reg), 2e-3 * float(res.value))
     ratios = f"{ott[0] / own:.0f}x OTT-JAX, {pot[0] / own:.0f}x POT"

@@ -57,14 +57,16 @@ def completed(graph: Graph, start: Matching) -> Progress:
     def advanced(progress: Progress) -> Progress:
         root, is_wanted = jnp.maximum(free_rows[progress.searches], 0), is_running(progress)
         matching, is_found = _augmented(graph, progress.matching, root, is_wanted)
-        return unless_resting(is_wanted, Progress(matching, progress.searches + 1, is_found), progress)
+        return unless_resting(
+            is_wanted, Progress(matching, progress.searches + 1, is_found), progress
+        )
 
     first = aligned(Progress(start, jnp.int32(0), jnp.array(True)))
     return loop(lambda progress: batch_max(is_running(progress)), advanced, first)
 
 
 class _Next(NamedTuple):
-    """The column to settle next. Held in the loop's state, these are not worked out for each entry."""
+    """The column to settle next. In the loop's state, these are not worked out for each entry."""
 
     col: jax.Array
     row: jax.Array  # that holds it
@@ -103,7 +105,9 @@ def _augmented(
         extra = costs - own
         offers = distance + jnp.where(extra > 0, extra, 0)
         is_better = offers < search.distance
-        distances = jnp.where(every == col, -distance, jnp.where(is_better, offers, search.distance))
+        distances = jnp.where(
+            every == col, -distance, jnp.where(is_better, offers, search.distance)
+        )
         new = _Search(distances, jnp.where(is_better, col, search.via), nearest(distances))
         return unless_resting(can_settle(search), new, search)
 
@@ -126,18 +130,24 @@ def _nearest(distances: jax.Array, row_of_col: jax.Array) -> jax.Array:
     """
     bits = lax.bitcast_convert_type(distances, np.dtype(f"u{distances.dtype.itemsize}"))
     m, every = len(bits), lax.iota(np.uint32, len(bits))
-    rank = _least(jnp.where(bits == _least(bits), jnp.where(row_of_col == FREE, every, every + m), 2 * m))
+    rank = _least(
+        jnp.where(bits == _least(bits), jnp.where(row_of_col == FREE, every, every + m), 2 * m)
+    )
     return jnp.where(rank < m, rank, rank - m).astype(np.int32)
 
 
 def _least(x: jax.Array) -> jax.Array:
     # The CPU splits a lone minimum into three kernels, but fuses a pair of reductions into one.
     start = np.asarray(np.iinfo(x.dtype).max, x.dtype), np.zeros((), x.dtype)
-    low, high = lax.reduce((x, x), start, lambda p, q: (lax.min(p[0], q[0]), lax.max(p[1], q[1])), [0])
+    low, high = lax.reduce(
+        (x, x), start, lambda p, q: (lax.min(p[0], q[0]), lax.max(p[1], q[1])), [0]
+    )
     return lax.min(low, high)
 
 
-def _shifted_along(row_of_col: jax.Array, via: jax.Array, end: jax.Array, root: jax.Array) -> jax.Array:
+def _shifted_along(
+    row_of_col: jax.Array, via: jax.Array, end: jax.Array, root: jax.Array
+) -> jax.Array:
     """Walk back from the `end` of the path, and give each column the row that offered it."""
 
     def back(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

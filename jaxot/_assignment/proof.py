@@ -31,7 +31,12 @@ class Proof(NamedTuple):
 
 
 def proved(
-    matrix: CostMatrix, kept: Pair, is_matched: jax.Array, g: jax.Array, value: jax.Array, size: jax.Array
+    matrix: CostMatrix,
+    kept: Pair,
+    is_matched: jax.Array,
+    g: jax.Array,
+    value: jax.Array,
+    size: jax.Array,
 ) -> tuple[Proof, jax.Array]:
     """And whether it shows `value` to be optimal, to within rounding of terms of this `size`."""
     (floor, _), slack = matrix.enclosure(), epsilon(g) ** _DIGITS_PROVED * size
@@ -41,7 +46,9 @@ def proved(
         f = floor.c_transform(jnp.where(cols, g, -np.inf))
         # Spare rows gain nothing above the matched ones, and then count for nothing at 0.
         top_f, top_g = (jnp.where(x, z, -np.inf).max() for x, z in ((is_matched, f), (cols, g)))
-        shift = jnp.where(rows.sum() > cols.sum(), -top_f, jnp.where(cols.sum() > rows.sum(), top_g, 0))
+        shift = jnp.where(
+            rows.sum() > cols.sum(), -top_f, jnp.where(cols.sum() > rows.sum(), top_g, 0)
+        )
         shift, eps = jnp.where(is_matched.any(), shift, 0), epsilon(f)
         f = stepped_down(jnp.minimum(f, FORBIDDEN_COST), eps) + shift
         f = jnp.where(rows.sum() > cols.sum(), jnp.minimum(f, 0), f)

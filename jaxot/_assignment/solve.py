@@ -1,7 +1,6 @@
 """The assignment of a problem that has no more rows than columns."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,8 +17,6 @@ from jaxot._base.status import Status, status_if
 from jaxot._iteration.forward import forward_only
 from jaxot._iteration.options import Options
 from jaxot._iteration.problem import Problem
-from jaxot._kernel.block_matrix import MOST_STORED, BlockMatrix
-from jaxot._layouts.layout import layer
 from jaxot._kernel.energy import FORBIDDEN_COST
 from jaxot._kernel.matrix import CostMatrix
 from jaxot._layouts.blocks import block_numbers, map_blocks
@@ -34,7 +31,7 @@ class Assigned(NamedTuple):
 
 @forward_only
 def assign(problem: Problem, _: Options, kept: Pair) -> Assigned:
-    """Only the problem's cost matters. Its weights, uniform on the `kept` points, serve the start."""
+    """Of the problem's cost. Its weights, uniform on the `kept` points, serve only the start."""
     rows, cols = (x & ~problem.invalid for x in kept)
     matrix, n = problem.matrix.cached(), len(rows)
     graph = _graph(matrix, rows, cols, problem.reg.dtype)
@@ -44,7 +41,9 @@ def assign(problem: Problem, _: Options, kept: Pair) -> Assigned:
     col_of_row = inverted(jnp.where(cols & is_feasible, row_of_col, FREE), n)
     costs = matched_costs(problem.matrix, col_of_row)
     size = jnp.abs(costs).sum() + _margins(graph, col_of_row).sum()
-    proof, is_optimal = proved(problem.matrix, (rows, cols), col_of_row != FREE, g, accurate_sum(costs), size)
+    proof, is_optimal = proved(
+        problem.matrix, (rows, cols), col_of_row != FREE, g, accurate_sum(costs), size
+    )
     status = status_if(is_optimal, Status.CONVERGED, Status.PRECISION_LIMIT)
     return Assigned(col_of_row, proof, searches, status_if(~is_feasible, Status.INFEASIBLE, status))
 
@@ -56,9 +55,11 @@ def matched_costs(matrix: CostMatrix, col_of_row: jax.Array) -> jax.Array:
 
 def _graph(matrix: CostMatrix, rows: jax.Array, cols: jax.Array, dtype: np.dtype) -> Graph:
     """If more rows are kept than columns, masked columns stand in, at one cost, for no partner."""
-    is_stand_in = ~cols & (jnp.cumsum(~cols, dtype=np.int32) <= (rows.sum() - cols.sum()).astype(np.int32))
+    is_stand_in = ~cols & (
+        jnp.cumsum(~cols, dtype=np.int32) <= (rows.sum() - cols.sum()).astype(np.int32)
+    )
     zeros = jnp.zeros(len(cols), dtype)
-    # A row that is huge throughout would lose the potentials' digits. Stand-ins need its true costs.
+    # A row that is huge throughout would lose the potentials' digits. Stand-ins need true costs.
     lowest = matrix.c_transform(jnp.where(cols, zeros, -np.inf))
     lowest = jnp.where((lowest < FORBIDDEN_COST) & ~is_stand_in.any(), lowest, 0)
 

@@ -1,4 +1,4 @@
-"""The first matching: each row takes its best column at the potentials of a loose Sinkhorn solve."""
+"""The first matching: each row takes its best column at a loose Sinkhorn solve's potentials."""
 
 from dataclasses import replace
 
@@ -19,7 +19,9 @@ FEWEST_WARMED = 65  # rows. With fewer, the paths are too short to be worth comp
 # Of a typical cost, over the number of rows. A smaller one leaves fewer rows free, but is slower.
 _REG = 0.25
 _TOL, _MOST_ITERATIONS = 0.02, 400
-_LARGEST_POTENTIAL = 30  # over the span of the ordinary costs. One the size of a ban would drown them.
+_LARGEST_POTENTIAL = (
+    30  # over the span of the ordinary costs. One the size of a ban would drown them.
+)
 
 
 def potentials(problem: Problem) -> jax.Array:
@@ -33,10 +35,15 @@ def potentials(problem: Problem) -> jax.Array:
     typical = heights.mean(where=heights <= span)
     # Spare columns must all start at the highest potential.
     is_wanted = (typical > 0) & (rows.sum() == cols.sum())
-    reg, cost = jnp.where(is_wanted, _REG * typical / rows.sum().astype(typical.dtype), 1), OpenCost(matrix, extent, problem.fault)
+    reg, cost = (
+        jnp.where(is_wanted, _REG * typical / rows.sum().astype(typical.dtype), 1),
+        OpenCost(matrix, extent, problem.fault),
+    )
     unit = cost.unit_for(reg)
     cost = cost.in_units(unit)
-    own = replace(problem, matrix=cost.matrix, extent=cost.extent, reg=reg / unit, ordinary_span=span / unit)
+    own = replace(
+        problem, matrix=cost.matrix, extent=cost.extent, reg=reg / unit, ordinary_span=span / unit
+    )
     limit = jnp.where(is_wanted, jnp.int32(_MOST_ITERATIONS), 0)
     solution = solve(own, Options(jnp.asarray(_TOL, reg.dtype), limit, serves_value=False), None)
     g = jnp.where(cols, unit * solution.cols.potential, 0)
@@ -55,5 +62,7 @@ def greedy(graph: Graph, g: jax.Array) -> Matching:
         return jnp.where(lowest < np.inf, col, m)
 
     every = lax.iota(np.int32, n)
-    wanted = jnp.where(graph.rows, map_blocks(jax.vmap(best), every, max(block_numbers() // m, 1)), m)
+    wanted = jnp.where(
+        graph.rows, map_blocks(jax.vmap(best), every, max(block_numbers() // m, 1)), m
+    )
     return Matching(jnp.full(m, FREE, np.int32).at[wanted].max(every, mode="drop"), g)

@@ -156,7 +156,9 @@ def _evaluate(
     def zeros() -> list[jax.Array]:
         return [ad.zeros_like_aval(x.aval) for x in jaxpr.outvars]
 
-    def step(totals: _Arrays, numbered: tuple[jax.Array | None, _Arrays]) -> tuple[_Arrays, _Arrays]:
+    def step(
+        totals: _Arrays, numbered: tuple[jax.Array | None, _Arrays]
+    ) -> tuple[_Arrays, _Arrays]:
         number, block = numbered
         evaluate = partial(eval_jaxpr, jaxpr, [], *_merge(stacking.operands, block, shared))
         outputs = evaluate() if number is None else lax.cond(number < needed, evaluate, zeros)

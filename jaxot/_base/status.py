@@ -110,7 +110,7 @@ class Outcome(Stored):
 
 
 def status_if(
-    condition: jax.Array | bool, status: int, otherwise: jax.Array | int = 0
+    condition: jax.Array | bool, status: jax.Array | int, otherwise: jax.Array | int = 0
 ) -> jax.Array:
     """`status` where `condition` holds, else `otherwise`, as int32."""
     return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))

@@ -178,9 +178,13 @@ def differentiable(problem: Problem, solution: Solution, options: LinearOptions)
     return with_potentials(solution, _potentials(problem, solution, options))
 
 
-def differentiable_forwards(problem: Problem, solution: Solution, options: LinearOptions) -> Solution:
+def differentiable_forwards(
+    problem: Problem, solution: Solution, options: LinearOptions
+) -> Solution:
     """The same, for use inside another implicit rule, which needs forward mode too."""
-    return with_potentials(solution, _potentials_to_any_order(_Arguments(problem, solution, options)))
+    return with_potentials(
+        solution, _potentials_to_any_order(_Arguments(problem, solution, options))
+    )
 
 
 def dual_values(problem: Problem, solution: Solution) -> jax.Array:

@@ -15,8 +15,8 @@ from jaxot._base.arrays import epsilon
 from jaxot._base.tangents import differentiated_as
 from jaxot._derivatives import implicit
 from jaxot._derivatives.fixed_point import fixed_point
-from jaxot._gromov.point import Point
 from jaxot._gromov.model import Model, Posed
+from jaxot._gromov.point import Point
 from jaxot._gromov.structures import Joint
 from jaxot._iteration.options import LinearOptions
 from jaxot._iteration.solution import Solution
@@ -35,7 +35,9 @@ class Stationary(NamedTuple):
 
 
 def _through_fixed_point(
-    moving: tuple[Model, Point, LinearOptions], held: tuple[Model, Point, LinearOptions], found: jax.Array
+    moving: tuple[Model, Point, LinearOptions],
+    held: tuple[Model, Point, LinearOptions],
+    found: jax.Array,
 ) -> jax.Array:
     model, (_, point, options) = moving[0], held
 
@@ -56,7 +58,9 @@ def stationary(model: Model, point: Point, options: LinearOptions) -> Stationary
     tol = jnp.clip(options.tol, _TIGHTEST_TOL_ULPS * epsilon(options.tol), _LOOSEST_TOL)
     summary = _summary(model, point, options._replace(tol=tol))
     posed = model.posed(summary)
-    return Stationary(summary, posed, implicit.differentiable(posed.problem, point.solution, options))
+    return Stationary(
+        summary, posed, implicit.differentiable(posed.problem, point.solution, options)
+    )
 
 
 _Arguments = tuple[Model, Stationary, jax.Array]
@@ -79,7 +83,9 @@ def _objective_at_fixed_plan(moving: _Arguments, held: _Arguments, _: jax.Array)
     posed = replace(model, structures=structures).posed(at.summary)
     objective = implicit.objective(posed.problem, at.solution) + posed.constant
     linear = model.unit * model.marginals.value(objective, model.reg)
-    return linear + model.structures.alpha * _distortion_of(model, at) + _marginal_terms(model, fixed)
+    return (
+        linear + model.structures.alpha * _distortion_of(model, at) + _marginal_terms(model, fixed)
+    )
 
 
 def _marginal_terms(model: Model, fixed: Model) -> jax.Array:

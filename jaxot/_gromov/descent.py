@@ -23,6 +23,7 @@ from jaxot._schedules.solve import solve
 _INNER_TOL = 0.03  # times the expected error
 # A marginal error e moves the merit by about `e**2 * span`, and a step by `error**2 * reg`.
 _INNER_TOL_IF_SHARP = 0.4  # times the expected error, and `sqrt(reg / span)`
+_TIGHTENING = 0.75  # with each turn at least, or the inner errors could sustain the outer one
 _TIGHTEST_INNER_TOL = 0.04  # times tol
 _SENSITIVITY = 4  # a plan is taken to be within this many marginal errors of its exact solution
 _INNER_ITERATIONS = 500  # the next linearisation goes on from where they end
@@ -58,20 +59,28 @@ def descend(model: Model, options: Options, start: jax.Array, may_be_saddle: boo
 
     def turn(state: _State) -> _State:
         (old, error, done, status), proposer = state.best, state.proposer
-        trial, is_running, posed = proposer.trial, status == RUNNING, model.posed(proposer.trial.summary)
-        solution = _solved(posed, options, old, trial.expected_error, is_running)
+        trial, is_running, posed = (
+            proposer.trial,
+            status == RUNNING,
+            model.posed(proposer.trial.summary),
+        )
+        solution = _solved(posed, options, old, trial.expected_error, done, is_running)
         new = point_of(model, posed, trial.summary, solution)
 
         def measured() -> tuple[Proposer, jax.Array]:
             distance = distance_between(model, old, posed, new)
             own = distance + old.solution.error + _SENSITIVITY * solution.error
             is_clear = distance > _SENSITIVITY * (old.solution.error + solution.error)
-            return proposer.calibrated(model, old, distance, is_clear), jnp.where(trial.is_check, own, error)
+            return proposer.calibrated(model, old, distance, is_clear), jnp.where(
+                trial.is_check, own, error
+            )
 
         is_due = (done > 0) & (trial.is_check | (done % _CALIBRATION_PERIOD == 1))
         calibrated, own_error = when(is_running & is_due, measured, (proposer, error))
         status = _status(posed, solution, own_error <= options.tol, is_last(state), state.setbacks)
-        is_accepted = (done == 0) | ((status == RUNNING) & is_no_higher(model, old, new, posed.problem.extent.span))
+        is_accepted = (done == 0) | (
+            (status == RUNNING) & is_no_higher(model, old, new, posed.problem.extent.span)
+        )
         point, own_error = select(is_accepted, (new, zero + np.inf), (old, own_error))
         following = calibrated.following(model, old, new, is_accepted, options.tol)
 
@@ -92,12 +101,25 @@ def descend(model: Model, options: Options, start: jax.Array, may_be_saddle: boo
 
 
 def _solved(
-    posed: Posed, options: Options, last: Point, expected_error: jax.Array, is_wanted: jax.Array
+    posed: Posed,
+    options: Options,
+    last: Point,
+    expected_error: jax.Array,
+    done: jax.Array,
+    is_wanted: jax.Array,
 ) -> Solution:
     problem = posed.problem
-    share = jnp.minimum(_INNER_TOL, _INNER_TOL_IF_SHARP * jnp.sqrt(problem.reg / problem.extent.span))
-    tol = jnp.maximum(share * jnp.minimum(expected_error, 1), _TIGHTEST_INNER_TOL * options.tol)
-    own = replace(options, tol=tol, max_iter=jnp.where(is_wanted, _INNER_ITERATIONS, 0), progress=False)
+    share = jnp.minimum(
+        _INNER_TOL, _INNER_TOL_IF_SHARP * jnp.sqrt(problem.reg / problem.extent.span)
+    )
+    error = jnp.minimum(expected_error, _TIGHTENING ** done.astype(share.dtype))
+    tol = jnp.maximum(share * error, _TIGHTEST_INNER_TOL * options.tol)
+    own = replace(
+        options,
+        tol=tol,
+        max_iter=jnp.where(is_wanted, jnp.int32(_INNER_ITERATIONS), 0),
+        progress=False,
+    )
     is_cold = expected_error > (_COARSE_ABOVE if problem.matrix.has_tiles else _COLD_ABOVE)
     f, g = last.solution.potentials
     f += last.reference - posed.problem.extent.reference
@@ -107,10 +129,16 @@ def _solved(
 
 
 def _status(
-    posed: Posed, solution: Solution, is_within_tol: jax.Array, is_last: jax.Array, setbacks: jax.Array
+    posed: Posed,
+    solution: Solution,
+    is_within_tol: jax.Array,
+    is_last: jax.Array,
+    setbacks: jax.Array,
 ) -> jax.Array:
     ran_out = setbacks < _PATIENCE
-    status = status_if(is_last, status_if(ran_out, Status.MAX_ITER, Status.PRECISION_LIMIT), RUNNING)
+    status = status_if(
+        is_last, status_if(ran_out, Status.MAX_ITER, Status.PRECISION_LIMIT), RUNNING
+    )
     status = status_if(is_within_tol, Status.CONVERGED, status)
     status = status_if(solution.status == Status.INFEASIBLE, Status.INFEASIBLE, status)
     # With valid inputs, an invalid cost is one that has overflowed.

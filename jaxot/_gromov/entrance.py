@@ -98,17 +98,24 @@ def opened(form: Form, given: Given, marginals: Marginals) -> Opened:
         )
     first, second = (structure_of(x.matrix.less(0), shape) for x in (A, B))
     are_symmetric = first.is_symmetric() & second.is_symmetric()
-    general = General(weights, alpha, given.fused, 1 - alpha, is_balanced, first, second, are_symmetric)
+    general = General(
+        weights, alpha, given.fused, 1 - alpha, is_balanced, first, second, are_symmetric
+    )
     return Opened(general, fault, are_infinite)
 
 
 def _is_computed(fused: Cost | None) -> bool:
     """Whether it can be added to a distance, a block at a time."""
-    return fused is None or (isinstance(fused, FullCost) and not isinstance(fused._source, FromMatrix))
+    return fused is None or (
+        isinstance(fused, FullCost) and not isinstance(fused._source, FromMatrix)
+    )
 
 
 def _is_infinite(cost: OpenCost, counted: jax.Array) -> jax.Array:
     if not cost.matrix.may_forbid:
         return jnp.array(False)
-    bans, ones = lax.stop_gradient(cost.matrix).map(is_forbidden), counted.astype(cost.extent.top.dtype)
+    bans, ones = (
+        lax.stop_gradient(cost.matrix).map(is_forbidden),
+        counted.astype(cost.extent.top.dtype),
+    )
     return (ones * bans.accurate_times(ones)).sum() > 0.5

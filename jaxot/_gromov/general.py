@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxot._base.arrays import epsilon, everywhere, matmul
+from jaxot._base.arrays import Pair, epsilon, everywhere, matmul
 from jaxot._base.batching import batch_max, branch
 from jaxot._base.records import record
 from jaxot._gromov.structures import Joint, Linearised, Measured, Structures, mean_under
@@ -96,19 +96,23 @@ class General(Structures):
     def marginal_terms(self, p: jax.Array, q: jax.Array) -> jax.Array:
         return (p * self.A.squared_times(p)).sum() + (q * self.B.squared_times(q)).sum()
 
+    def _split(self, gradient: jax.Array) -> tuple[jax.Array, Pair]:
+        """The part that can change a plan, and the terms in one index that are the rest."""
+        a, b = self.weights
+        if not self.is_balanced:
+            return gradient, (jnp.zeros_like(a), jnp.zeros_like(b))
+        by_col = mean_under(a, gradient)
+        by_row = matmul(jnp.where(b[None] > 0, gradient - by_col[None], 0), b)
+        return gradient - by_col[None] - by_row[:, None], (by_row, by_col)
+
     def linearised(self, summary: jax.Array) -> Linearised:
-        (a, b), costs = lax.stop_gradient(self.weights), self.alpha * summary
-        rest = jnp.zeros_like(a), jnp.zeros_like(b)
-        if self.is_balanced:
-            # Terms in one index would take up digits, and make the problem look sharper.
-            by_col = mean_under(a, costs)
-            rest = mean_under(b, (costs - by_col[None]).T), by_col
-            costs = costs - by_col[None] - rest[0][:, None]
+        # Terms in one index would take up digits, and make the problem look sharper.
+        (costs, rest), (a, b) = self._split(self.alpha * summary), self.weights
         if self.fused is not None:
             fused = self.fused._open(a.dtype, self.counted).matrix.dense()
             costs += rescaled(fused, self.fused_weight)
         return Linearised(full_cost(FromMatrix(costs), AllPairs((len(a), len(b)))), rest)
 
     def comparable(self, summary: jax.Array) -> jax.Array:
-        a, b = self.weights
-        return (jnp.sqrt(a)[:, None] * summary * jnp.sqrt(b)[None]).ravel()
+        (a, b), (effective, _) = self.weights, self._split(summary)
+        return (jnp.sqrt(a)[:, None] * effective * jnp.sqrt(b)[None]).ravel()

@@ -24,7 +24,7 @@ def _anchors(weights: jax.Array, stride: float) -> jax.Array:
     passed = jnp.cumsum(weights > 0, dtype=np.int32)
     ranks = (shares * passed[-1].astype(weights.dtype)).astype(np.int32) + 1
     is_chosen = (passed[:, None] == ranks[None]) & (weights > 0)[:, None]
-    return is_chosen.astype(weights.dtype) - weights[:, None]
+    return jnp.where(is_chosen, 1, 0 * weights[:, None]) - weights[:, None]
 
 
 def kick(model: Model, nats: float) -> jax.Array:

@@ -54,8 +54,14 @@ class LowRank(NamedTuple):
         axes = jnp.linalg.eigh(matmul(scaled.T * weights[None], scaled))[1]
         new = matmul((self.features[:, 1:] - means[None]) / sizes[None], axes)
         # The old features are the new ones times this.
-        back = jnp.pad(axes.T * sizes[None], (1, 0)).at[0].set(jnp.append(jnp.ones_like(means[0]), means))
-        return LowRank(jnp.hstack([self.features[:, :1], new]), matmul(matmul(back, self.core), back.T))
+        back = (
+            jnp.pad(axes.T * sizes[None], (1, 0))
+            .at[0]
+            .set(jnp.append(jnp.ones_like(means[0]), means))
+        )
+        return LowRank(
+            jnp.hstack([self.features[:, :1], new]), matmul(matmul(back, self.core), back.T)
+        )
 
     def moments(self, p: jax.Array) -> jax.Array:
         return matmul(self.features.T * p[None], self.features)
@@ -138,7 +144,8 @@ class Lifted(Structures):
         return full_cost(source, AllPairs((len(u), len(v))))
 
     def comparable(self, summary: jax.Array) -> jax.Array:
-        return self._coefficients(self._parts(summary).cross).ravel()
+        K = self._coefficients(self._parts(summary).cross)
+        return (K[1:, 1:] if self.is_balanced else K).ravel()
 
 
 def _with_squares(points: jax.Array) -> jax.Array:
@@ -153,14 +160,18 @@ def _spreads(weights: jax.Array, values: jax.Array) -> jax.Array:
 
 def _balanced(u: jax.Array, v: jax.Array, weights: Pair) -> Pair:
     """The same `u @ v.T`, with equal spreads along each axis. Matched points then lie close."""
-    of_u, of_v = (mean_under(w, jnp.abs(lax.stop_gradient(z))) for w, z in zip(weights, (u, v), strict=True))
+    of_u, of_v = (
+        mean_under(w, jnp.abs(lax.stop_gradient(z))) for w, z in zip(weights, (u, v), strict=True)
+    )
     of_u, of_v = (jnp.maximum(x, _FLATTEST * x.max()) for x in (of_u, of_v))
     factors = jnp.where((of_u > 0) & (of_v > 0), jnp.sqrt(of_v) / jnp.sqrt(of_u), 1)[None]
     return u * factors, v / factors
 
 
-def _with_terms_as_axes(u: jax.Array, v: jax.Array, terms: Pair) -> tuple[jax.Array, jax.Array, Pair]:
-    """Two more axes make the terms part of `|u - v| ** 2`, up to the constants that are returned."""
+def _with_terms_as_axes(
+    u: jax.Array, v: jax.Array, terms: Pair
+) -> tuple[jax.Array, jax.Array, Pair]:
+    """Two more axes make the terms part of `|u - v| ** 2`, but for the constants it returns."""
 
     def split(term: jax.Array) -> Pair:
         held = lax.stop_gradient(term)

@@ -21,7 +21,9 @@ class Point(NamedTuple):
     dual: jax.Array
     reference: jax.Array  # of its cost
     mass: jax.Array
-    merit: jax.Array  # the objective up to a constant, with no error of first order in the marginals
+    merit: (
+        jax.Array
+    )  # the objective up to a constant, with no error of first order in the marginals
     value: jax.Array
     distortion: jax.Array
 
@@ -32,7 +34,8 @@ def point_of(model: Model, posed: Posed, linearised_at: jax.Array, solution: Sol
     found = structures.measured(Joint.of_plan(posed.plan(solution)), may_assume_symmetry=True)
     tangent, distortion = pairing(found.dual, linearised_at), structures.distortion(found)
     linear, own = (
-        model.unit * marginals.value(x, model.reg) for x in (objective, objective + posed.misfit(solution))
+        model.unit * marginals.value(x, model.reg)
+        for x in (objective, objective + posed.misfit(solution))
     )
     return Point(
         linearised_at=linearised_at,
@@ -57,8 +60,8 @@ def distance_between(model: Model, old: Point, posed: Posed, new: Point) -> jax.
 def is_no_higher(model: Model, old: Point, new: Point, span: jax.Array) -> jax.Array:
     """Whether the objective has not risen, as far as plans with these marginal errors can show.
 
-    Rounding and marginal errors hide a small change from the merits, so work with differences. Write
-    G for the two linearised costs, and dP for the change of plan. Then exactly
+    Rounding and marginal errors hide a small change from the merits, so work with differences.
+    Write G for the two linearised costs, and dP for the change of plan. Then exactly
 
         change = <dP, mean of the two gradients - G_new> - reg * KL(P_old | P_new),
 
@@ -69,7 +72,9 @@ def is_no_higher(model: Model, old: Point, new: Point, span: jax.Array) -> jax.A
         return model.structures.alpha * pairing(new.dual - old.dual, summary)
 
     bound = along_step(((old.summary - new.linearised_at) + (new.summary - new.linearised_at)) / 2)
-    bound -= (old.solution.error + new.solution.error) ** 2 * span * model.unit * old.mass
     both_ways = -along_step(new.linearised_at - old.linearised_at)
     is_short = both_ways < _SHORT * model.reg * model.unit * old.mass
-    return (bound <= 0) | jnp.where(is_short, bound <= both_ways / 2, new.merit <= old.merit)
+    # Marginal errors alone could account for a step this short, which then cannot be judged.
+    noise = (old.solution.error + new.solution.error) ** 2 * span * model.unit * old.mass
+    is_lower = jnp.where(is_short, bound <= both_ways / 2, new.merit <= old.merit)
+    return (bound <= 0) | is_lower | (both_ways <= noise)

@@ -4,8 +4,8 @@ With p and q the marginals of a plan P, and squares taken entry by entry, the di
 
     D(P) = p @ A**2 @ p + q @ B**2 @ q - 2 <P, A @ P @ B.T>.
 
-The first two are the *marginal terms*. In a balanced problem they are constants, which may dwarf the
-rest, so the descent leaves them out. Q(P) is what it keeps: the last term, or else all three.
+The first two are the *marginal terms*. In a balanced problem they are constants, which may dwarf
+the rest, so the descent leaves them out. Q(P) is what it keeps: the last term, or else all.
 
 A *summary* is an array that is linear in P, and from which the gradient of Q at P follows.
 """
@@ -35,7 +35,9 @@ class Joint(NamedTuple):
 
     @classmethod
     def of_plan(cls, plan: OpenPlan) -> "Joint":
-        return cls(jax.vmap(plan.times, 1, 1), plan.dense, lambda: (plan.row_sums(), plan.T.row_sums()))
+        return cls(
+            jax.vmap(plan.times, 1, 1), plan.dense, lambda: (plan.row_sums(), plan.T.row_sums())
+        )
 
     @classmethod
     def of_matrix(cls, P: jax.Array) -> "Joint":
@@ -100,7 +102,7 @@ class Structures(abc.ABC):
 
     @abc.abstractmethod
     def comparable(self, summary: jax.Array) -> jax.Array:
-        """Linear in the summary: a vector whose norm is about the size of its gradient."""
+        """Linear in the summary: a vector whose norm is about its gradient's effect on a plan."""
 
     def with_fused_of(self, other: Self) -> Self:
         return replace(self, fused=other.fused, fused_weight=other.fused_weight)

@@ -51,14 +51,20 @@ class Proposer(NamedTuple):
         one, no = jnp.ones_like(model.reg), jnp.array(False)
         history = History.empty(_MEMORY, summary.ravel(), model.structures.comparable(summary))
         trial = Trial(summary, no, no, LARGEST_ERROR * one)
-        per_change = model.structures.alpha / (model.reg * model.unit)  # a cost in reg moves a plan so
+        per_change = model.structures.alpha / (
+            model.reg * model.unit
+        )  # a cost in reg moves a plan so
         return cls(trial, history, one, per_change, jnp.int32(_PROBES * may_be_saddle))
 
-    def calibrated(self, model: Model, old: Point, distance: jax.Array, is_clear: jax.Array) -> "Proposer":
+    def calibrated(
+        self, model: Model, old: Point, distance: jax.Array, is_clear: jax.Array
+    ) -> "Proposer":
         """Given the distance from the `old` point to the trial's, and if it is more than noise."""
         change = norm(model.structures.comparable(self.trial.summary - old.linearised_at))
         is_usable = is_clear & (change > tiny(change))
-        return self._replace(error_per_change=jnp.where(is_usable, distance / change, self.error_per_change))
+        return self._replace(
+            error_per_change=jnp.where(is_usable, distance / change, self.error_per_change)
+        )
 
     def following(
         self, model: Model, old: Point, tried: Point, is_accepted: jax.Array, tol: jax.Array

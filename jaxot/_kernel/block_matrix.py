@@ -99,7 +99,11 @@ class BlockMatrix(Pairs, CostMatrix):
     def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
         if not is_stored(self.pattern):
             return lambda i: prepared(i, self.block_at(i[None])[0])
-        table = self.by_rows(lambda costs, rows: jax.vmap(prepared)(rows, costs), lax.iota(np.int32, self.shape[0]), headroom=1)
+        table = self.by_rows(
+            lambda costs, rows: jax.vmap(prepared)(rows, costs),
+            lax.iota(np.int32, self.shape[0]),
+            headroom=1,
+        )
         return lambda i: take(table, i)
 
     def dense(self) -> jax.Array:

@@ -118,11 +118,18 @@ class SparseMatrix(CostMatrix):
 
     def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
         (stored, background), (n, m) = self.values, self.shape
-        rows, cols, values = lax.sort((*self.pattern.pairs(), self.pattern.entries(stored)), num_keys=1)
-        starts, width = jnp.searchsorted(rows, lax.iota(np.int32, n)), min(self.pattern.by_row.width, m, len(rows))
+        rows, cols, values = lax.sort(
+            (*self.pattern.pairs(), self.pattern.entries(stored)), num_keys=1
+        )
+        starts, width = (
+            jnp.searchsorted(rows, lax.iota(np.int32, n)),
+            min(self.pattern.by_row.width, m, len(rows)),
+        )
 
         def row(i: jax.Array) -> jax.Array:
-            own, j, value = (lax.dynamic_slice_in_dim(x, starts[i], width) for x in (rows, cols, values))
+            own, j, value = (
+                lax.dynamic_slice_in_dim(x, starts[i], width) for x in (rows, cols, values)
+            )
             places = jnp.full(m, background).at[jnp.where(own == i, j, m)]
             return prepared(i, places.set(value, mode="drop"))
 

@@ -53,7 +53,9 @@ class TiledMatrix(BlockMatrix):
         return self._tiles.with_mass(scale, frames).gibbs_times(scale, frames, x, prices)
 
     def c_transform(self, g: jax.Array, scale: Scale | None = None) -> jax.Array:
-        return self._tiles.c_transform(g, scale) if self.has_tiles else super().c_transform(g, scale)
+        return (
+            self._tiles.c_transform(g, scale) if self.has_tiles else super().c_transform(g, scale)
+        )
 
 
 def matrix_of(pattern: AllPairs, formula: Formula[Any]) -> BlockMatrix:

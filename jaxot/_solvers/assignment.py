@@ -102,7 +102,9 @@ def _assignment(_: None, cost: Cost) -> AssignmentResult:
     if cost.shape[0] <= cost.shape[1]:
         return _of_wide(cost)
     found = _of_wide(cost.T)
-    return replace(found, col_of_row=found.row_of_col, row_of_col=found.col_of_row, f=found.g, g=found.f)
+    return replace(
+        found, col_of_row=found.row_of_col, row_of_col=found.col_of_row, f=found.g, g=found.f
+    )
 
 
 def _of_wide(cost: Cost) -> AssignmentResult:
@@ -115,8 +117,14 @@ def _of_wide(cost: Cost) -> AssignmentResult:
     problem = problem.refused_if(cost._marks[0].has_blank(n) | cost._marks[1].has_blank(m))
     col_of_row, proof, searches, status = assign(problem, Options(one, jnp.int32(0)), kept)
 
-    invalid, is_infeasible, link = problem.invalid, status == Status.INFEASIBLE, dependence(cost, dtype)
-    value = substitute(accurate_sum(matched_costs(problem.matrix, col_of_row)), is_infeasible, np.inf)
+    invalid, is_infeasible, link = (
+        problem.invalid,
+        status == Status.INFEASIBLE,
+        dependence(cost, dtype),
+    )
+    value = substitute(
+        accurate_sum(matched_costs(problem.matrix, col_of_row)), is_infeasible, np.inf
+    )
 
     def constant(x: jax.Array) -> jax.Array:
         return without_derivative(jnp.where(invalid, jnp.nan, x), link)
@@ -125,7 +133,11 @@ def _of_wide(cost: Cost) -> AssignmentResult:
         col_of_row=col_of_row,
         row_of_col=inverted(col_of_row, m),
         value=void(value, invalid),
-        lower_bound=constant(jnp.where(is_infeasible, np.inf, jnp.minimum(proof.lower_bound, lax.stop_gradient(value)))),
+        lower_bound=constant(
+            jnp.where(
+                is_infeasible, np.inf, jnp.minimum(proof.lower_bound, lax.stop_gradient(value))
+            )
+        ),
         f=constant(proof.f),
         g=constant(proof.g),
         n_iter=searches,

@@ -106,7 +106,8 @@ def gromov_wasserstein(
     Examples:
         >>> import jaxot
         >>> x, y = [0.0, 1.0, 3.0], [13.0, 10.0, 12.0]
-        >>> res = jaxot.gromov_wasserstein(jaxot.costs.points(x, x), jaxot.costs.points(y, y), reg=1)
+        >>> structures = jaxot.costs.points(x, x), jaxot.costs.points(y, y)
+        >>> res = jaxot.gromov_wasserstein(*structures, reg=1)
         >>> print(res.plan.top_k(1)[1][:, 0])  # y is x reversed and shifted
         [0 2 1]
     """
@@ -186,7 +187,11 @@ def _start(init: reading.Held | AnyArray | None, model: Model) -> _Start:
 
 @solver_jit
 def _gromov(
-    form: Form, inputs: Inputs, settings: Settings, given: Given, init: reading.Held | AnyArray | None
+    form: Form,
+    inputs: Inputs,
+    settings: Settings,
+    given: Given,
+    init: reading.Held | AnyArray | None,
 ) -> tuple[GromovResult, Refusals]:
     problem, view, _, _ = inputs.admit()
     structures, fault, are_infinite = opened(form, given, problem.marginals)
@@ -210,7 +215,9 @@ def _gromov(
         plan=Plan(at.posed.cost, view, coupling.with_scalings(lambda x: void(x, invalid)), False),
         error=jnp.where(invalid, jnp.nan, error),
         n_iter=n_iter,
-        status=jnp.where(invalid, model.fault, status_if(is_imprecise, Status.PRECISION_LIMIT, status)),
+        status=jnp.where(
+            invalid, model.fault, status_if(is_imprecise, Status.PRECISION_LIMIT, status)
+        ),
     )
     names = "cost_x", "cost_y"
     return result, {_INFINITE.format(k): x for k, x in zip(names, are_infinite, strict=True)}

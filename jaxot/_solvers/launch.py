@@ -86,7 +86,11 @@ def first_entries(x: jax.Array, size: int) -> jax.Array:
 
 
 def _cropped(result: Result, n: int, m: int) -> Result:
-    rows, cols, fields = partial(first_entries, size=n), partial(first_entries, size=m), vars(result)
+    rows, cols, fields = (
+        partial(first_entries, size=n),
+        partial(first_entries, size=m),
+        vars(result),
+    )
     changes: dict[str, object] = {"f": rows(fields["f"]), "g": cols(fields["g"])}
     if isinstance(plan := fields.get("plan"), Plan):
         assert isinstance(plan._coupling, KernelCoupling)

@@ -26,6 +26,7 @@ from jaxot._solvers.approx import ApproxResult
 from jaxot._solvers.assignment import AssignmentResult
 from jaxot._solvers.barycenter import BarycenterResult
 from jaxot._solvers.divergence import DivergenceResult
+from jaxot._solvers.gromov import GromovResult
 from jaxot._solvers.sinkhorn import SinkhornResult
 from jaxot._storage.format2_distance import Format2Distance
 from jaxot._storage.narrowing import cast
@@ -33,11 +34,10 @@ from jaxot._storage.plain import Record, field
 from jaxot.costs._cost import Cost, GridCost, SparseCost
 from jaxot.costs._from_clouds import FromClouds
 from jaxot.costs._from_grid import FromGrid
+from jaxot.costs._from_sum import FromSum
 from jaxot.costs._full import FullCost
 from jaxot.costs._marks import Marks
 from jaxot.costs._source import FromMatrix, FromPaths
-from jaxot.costs._from_sum import FromSum
-from jaxot._solvers.gromov import GromovResult
 
 FORMAT = 3
 
@@ -117,9 +117,12 @@ KINDS = {
         ApproxResult, "value", "lower_bound", "plan", "f", "g", "reg", "n_iter", "status"
     ),
     "divergence result": _kind(DivergenceResult, "value", "f", "g", "error", "n_iter", "status"),
-    "gromov result": _kind(GromovResult, "value", "distortion", "plan", "error", "n_iter", "status"),
+    "gromov result": _kind(
+        GromovResult, "value", "distortion", "plan", "error", "n_iter", "status"
+    ),
     "assignment result": _kind(
-        AssignmentResult, *("col_of_row", "row_of_col", "value", "lower_bound", "f", "g", "n_iter", "status")
+        AssignmentResult,
+        *("col_of_row", "row_of_col", "value", "lower_bound", "f", "g", "n_iter", "status"),
     ),
     "barycenter result": _kind(BarycenterResult, "histogram", "error", "n_iter", "status"),
 }

@@ -154,7 +154,9 @@ class Cost(Stored):
     def _masked(self, keep_rows: AnyArray | None, keep_cols: AnyArray | None) -> Self:
         """With more points masked."""
         rows, cols = self._marks
-        return self._replace(_marks=(rows.joined(keeping(keep_rows)), cols.joined(keeping(keep_cols))))
+        return self._replace(
+            _marks=(rows.joined(keeping(keep_rows)), cols.joined(keeping(keep_cols)))
+        )
 
     def _self_costs(self) -> tuple["Cost", "Cost"] | None:
         """The costs within each side, or None if the rows and columns must be the same points."""

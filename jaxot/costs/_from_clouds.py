@@ -113,7 +113,9 @@ class FromClouds(Source):
     def has_one_cloud(self) -> bool:
         def are_same(x: jax.Array, y: jax.Array) -> bool:
             ours, theirs = checks.known(x), checks.known(y)
-            return x is y or (ours is not None and theirs is not None and np.array_equal(ours, theirs))
+            return x is y or (
+                ours is not None and theirs is not None and np.array_equal(ours, theirs)
+            )
 
         return len(self.x) == len(self.y) and all(map(are_same, self.x, self.y))
 

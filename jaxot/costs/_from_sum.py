@@ -31,7 +31,9 @@ class Sum(Rule[_Both]):
 
     @classmethod
     def of(cls, first: Formula[Any], second: Formula[Any], weight: jax.Array) -> Formula[_Both]:
-        return Formula((first.x, second.x), (first.y, second.y), cls(first.rule, second.rule, weight))
+        return Formula(
+            (first.x, second.x), (first.y, second.y), cls(first.rule, second.rule, weight)
+        )
 
     def __call__(self, x: _Both, y: _Both) -> jax.Array:
         return self.first(x[0], y[0]) + rescaled(self.second(x[1], y[1]), self.weight)
@@ -41,7 +43,9 @@ class Sum(Rule[_Both]):
             added = rescaled(other, self.weight)
             return within_error(own + added, epsilon(added) * abs(added))
 
-        lower, upper = map(bound, self.first.enclosure(x[0], y[0]), self.second.enclosure(x[1], y[1]))
+        lower, upper = map(
+            bound, self.first.enclosure(x[0], y[0]), self.second.enclosure(x[1], y[1])
+        )
         return lower[0], upper[1]
 
     @property

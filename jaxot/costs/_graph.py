@@ -12,12 +12,12 @@ from jaxot._base.checks import MAX_ENTRIES
 from jaxot._base.placement import on_inputs_device
 from jaxot._kernel.sparse_matrix import Rounding
 from jaxot._layouts.blocks import AllPairs
-from jaxot.costs._full import FullCost, full_cost
-from jaxot.costs._source import FromPaths
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import SparseCost, from_entries
 from jaxot.costs._entry_checks import check_full_powers, check_powers, host_power_rounding
+from jaxot.costs._full import FullCost, full_cost
 from jaxot.costs._sizing import check_size
+from jaxot.costs._source import FromPaths
 
 _TABLE_CELLS = 2**19  # in one table of sources by nodes, which then stays in the cache
 
@@ -30,11 +30,21 @@ class _Paths(NamedTuple):
 
 @overload
 def graph(
-    adjacency: object, *, radius: None = None, p: float = ..., directed: bool = ..., max_entries: int = ...
+    adjacency: object,
+    *,
+    radius: None = None,
+    p: float = ...,
+    directed: bool = ...,
+    max_entries: int = ...,
 ) -> FullCost: ...
 @overload
 def graph(
-    adjacency: object, *, radius: float, p: float = ..., directed: bool = ..., max_entries: int = ...
+    adjacency: object,
+    *,
+    radius: float,
+    p: float = ...,
+    directed: bool = ...,
+    max_entries: int = ...,
 ) -> SparseCost: ...
 @on_inputs_device
 def graph(
@@ -74,7 +84,9 @@ def graph(
     return _truncated(links, reach, p, dtype, max_entries)
 
 
-def _every_path(links: scipy.sparse.csr_array, p: float, dtype: np.dtype, max_entries: int) -> FullCost:
+def _every_path(
+    links: scipy.sparse.csr_array, p: float, dtype: np.dtype, max_entries: int
+) -> FullCost:
     n = links.shape[0]
     checks.within_budget(f"A graph of {n:,} nodes has", n * n, max_entries, "Pass a radius")
     matrix, height, longest = np.empty((n, n), dtype), max(_TABLE_CELLS // n, 1), 0.0

@@ -133,7 +133,10 @@ class FromMatrix(Source):
     def only(self, kept: Usable) -> Self:
         if not checks.is_traced(self.costs):
             return self  # which has been checked
-        rows, cols = (True if x is None else x.reshape(shape) for x, shape in zip(kept, ((-1, 1), (1, -1)), strict=True))
+        rows, cols = (
+            True if x is None else x.reshape(shape)
+            for x, shape in zip(kept, ((-1, 1), (1, -1)), strict=True)
+        )
         return replace(self, costs=jnp.where(rows & cols, self.costs, 0))
 
 

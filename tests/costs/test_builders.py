@@ -267,3 +267,18 @@ LINE, PATH = np.linspace(0, 1, 100_000), scipy.sparse.eye_array(100_000, k=1)
 def test_refusals_name_the_cause(error, message, build):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_graph_without_a_radius_has_every_shortest_path(directed):
+    rng = np.random.default_rng(0)
+    links = rng.random((9, 9)) * (rng.random((9, 9)) < 0.2)
+    links[8] = links[:, 8] = 0
+    lengths = np.where(links > 0, links, np.inf)
+    lengths = np.where(np.eye(9) > 0, 0, lengths if directed else np.minimum(lengths, lengths.T))
+    for k in range(9):
+        lengths = np.minimum(lengths, lengths[:, k, None] + lengths[k])
+    assert np.isinf(lengths).any()
+    np.testing.assert_allclose(costs.graph(links, p=2, directed=directed).todense(), lengths**2)
+    with pytest.raises(ValueError, match=r"9 nodes has 81 entries.*Pass a radius"):
+        costs.graph(links, max_entries=80)

@@ -19,6 +19,7 @@ import pytest
 from kinds import MESH, NOT_APPLICABLE
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import largest_array, simplex
+from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 import jaxot
@@ -482,6 +483,66 @@ def products_of_wrong_shapes(kind):
             np.ones(shape) @ cost
 
 
+# The assignment and Gromov-Wasserstein.
+
+
+def assignment(kind):
+    """SciPy's optimum among the points that are kept, a proof of it, and its gradient."""
+    example, problem, build = prepare(kind)
+    keep, change = np.arange(len(problem.a)) % 4 > 0, direction(example, problem)
+
+    @unoptimised_jit
+    @functools.partial(jax.grad, has_aux=True)
+    def program(inputs):
+        res = jaxot.assignment(build(*inputs), mask=(keep, None))
+        return res.value, res
+
+    def optimum(step):
+        C = example.matrix(*moved(problem, change, step).inputs)[keep]
+        return C[linear_sum_assignment(C)].sum()
+
+    (gradient, res), C = jax.device_get(program(problem.inputs)), example.matrix(*problem.inputs)
+    assert res.converged and (res.col_of_row >= 0).tolist() == keep.tolist()
+    assert_allclose(
+        [res.value, res.lower_bound, C[keep, res.col_of_row[keep]].sum()], optimum(0), atol=1e-9
+    )
+    assert (res.f[:, None] + res.g[None] <= C + 1e-14)[keep].all()
+    assert_allclose(inner(gradient, change.inputs), oracles.slope(optimum, 1e-6), atol=1e-6)
+
+
+def gromov_wasserstein(kind):
+    """A square cost serves as a structure, and any other as the fused cost."""
+    example, problem, build = prepare(kind)
+    (n, m), rng = (len(problem.a), len(problem.b)), np.random.default_rng(4)
+    x, y = rng.normal(size=(n, 2)) / 2, rng.normal(size=(3 if n == m else m, 2)) / 2
+    problem = problem._replace(b=simplex(rng, len(y)))
+    change = direction(example, problem)
+
+    def arranged(cost, within):
+        first, fused = (cost, None) if n == m else (within(x), cost)
+        return first, within(y), fused
+
+    @unoptimised_jit
+    @functools.partial(jax.grad, has_aux=True)
+    def program(problem):
+        *structures, fused = arranged(build(*problem.inputs), lambda z: jaxot.costs.points(z, z))
+        res = jaxot.gromov_wasserstein(
+            *structures, problem.a, problem.b, reg=problem.reg, fused=fused, tol=1e-9
+        )
+        return res.value, (res.value, res.status, res.plan.todense())
+
+    gradient, (value, status, P) = jax.device_get(program(problem))
+
+    def by_oracle(step):
+        inputs, a, b, reg = moved(problem, change, step)
+        A, B, fused = arranged(example.matrix(*inputs), lambda z: oracles.distances(z, z) ** 2)
+        return oracles.gromov(A, B, P, a, b, reg, fused, 1.0 if fused is None else 0.5)
+
+    found, slope = by_oracle(0.0), (by_oracle(1e-5).value - by_oracle(-1e-5).value) / 2e-5
+    assert status == jaxot.Status.CONVERGED and np.abs(P - found.plan).sum() < 1e-7
+    assert_allclose([value, inner(gradient, change)], [found.value, slope], atol=1e-6)
+
+
 # Memory.
 
 
@@ -536,6 +597,8 @@ PROMISES = (
     shard_map,
     products,
     products_of_wrong_shapes,
+    assignment,
+    gromov_wasserstein,
     memory,
     memory_of_products,
 )

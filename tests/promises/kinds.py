@@ -246,3 +246,16 @@ NOT_APPLICABLE |= {
     ("graph", promise): "it is built on the host, and then is a cost of the kind `sparse`"
     for promise in ("scan", "shard_map", "memory")
 }
+NOT_APPLICABLE |= {
+    ("cosine", promise): "after the builder, it is the program of the kind `points_16d`"
+    for promise in (*_AFTER_THE_BUILDER, "scan", "shard_map", "memory")
+}
+NOT_APPLICABLE |= {
+    (kind, "gromov_wasserstein"): f"it enters as the kind `{other}` does"
+    for kind, other in [
+        ("knn", "sparse"),
+        ("truncated_points", "sparse"),
+        ("cosine", "points_16d"),
+        ("small_grid", "separable_grid"),
+    ]
+}

@@ -18,7 +18,17 @@ from jaxot._assignment import paths
 pytestmark = pytest.mark.usefixtures("default_config")
 
 SHAPES = (70, 70), (9, 31), (40, 26)  # the first is large enough for a warm start
-KINDS = ["uniform", "points", "integers", "equal", "duplicates", "outer", "bans", "forbids", "scores"]
+KINDS = [
+    "uniform",
+    "points",
+    "integers",
+    "equal",
+    "duplicates",
+    "outer",
+    "bans",
+    "forbids",
+    "scores",
+]
 
 
 @jax.jit
@@ -151,7 +161,10 @@ def test_large_costs_are_not_formed_and_lower_for_accelerators():
 
 
 def test_a_batch_inside_shard_map():
-    batch, mesh = np.float32(np.random.default_rng(0).random((4, 5, 6))), jax.make_mesh((4,), ("x",))
+    batch, mesh = (
+        np.float32(np.random.default_rng(0).random((4, 5, 6))),
+        jax.make_mesh((4,), ("x",)),
+    )
     mapped = jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
     found = jax.jit(mapped)(jax.device_put(batch, jax.NamedSharding(mesh, jax.P("x"))))
     assert_allclose(found.value, [C[linear_sum_assignment(C)].sum() for C in batch], rtol=1e-6)

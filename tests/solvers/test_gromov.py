@@ -91,7 +91,10 @@ def test_the_objective_never_rises_where_plain_steps_cycle():
     A, B, reg = A @ A.T / N, -squares(X) + 2 * np.eye(N), 0.02
     B, P = -B @ B.T / 100, np.outer(UNIFORM, UNIFORM)
     for _ in range(30):
-        last, P = P, oracles.sinkhorn(oracles.gromov_cost(A, B, P), UNIFORM, UNIFORM, reg, tol=1e-6).plan
+        last, P = (
+            P,
+            oracles.sinkhorn(oracles.gromov_cost(A, B, P), UNIFORM, UNIFORM, reg, tol=1e-6).plan,
+        )
     assert np.abs(P - last).sum() > 0.1
     values = [solve(A, B, reg, max_iter=limit)[0].value for limit in range(2, 30)]
     assert np.diff(values).max() < 1e-3 * values[-1]
@@ -217,7 +220,7 @@ def test_every_member_has_its_derivative(kind, rho):
     def by_oracle(step):
         *inputs, a, b, alpha, reg = (x + step * dx for x, dx in zip(point, change, strict=True))
         A, B, fused = MATRICES[kind](*inputs)
-        found = oracles.gromov(A, B, P, a, b, reg, fused, alpha, rho, step=0.5 if rho else 1)
+        found = oracles.gromov(A, B, P, a, b, reg, fused, alpha, rho)
         return found.value + 0.3 * (found.distortion + (found.plan * probe).sum())
 
     assert res.converged

@@ -12,6 +12,7 @@ import oracles
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import distances, grid_cost
+from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 from test_format2 import POINTS, assert_plan_is
 from write_format2 import BAND, OBLONG, REG, SQUARE, THREE, A, B, X, Y
@@ -124,3 +125,21 @@ def test_the_other_results_open(stored):
     expected = oracles.barycenter(grid_cost((4,), np.inf), np.stack([A, B]), [0.25, 0.75], REG)
     assert_allclose(stored["barycenter"].histogram, expected, atol=1e-4)
     assert stored["status"] is jaxot.Status.INFEASIBLE
+
+
+def test_tiles_paths_structures_and_matchings_open(stored):
+    assert_allclose(
+        stored["on tiles"] @ np.eye(3), oracles.sinkhorn(POINTS, A, THREE, REG).plan, atol=1e-5
+    )
+    assert_array_equal(stored["paths"].todense()[1], [np.inf, 0, 1])
+    P, structures = (
+        np.float64(stored["gromov"].plan.todense()),
+        (distances(z, z) ** 2 for z in (X, Y)),
+    )
+    expected = oracles.gromov(*structures, P, A, THREE, REG, distances(X, Y), 0.5)
+    assert_allclose(
+        [stored["gromov"].value, *P.ravel()], [expected.value, *expected.plan.ravel()], atol=1e-3
+    )
+    assert_allclose(
+        stored["assignment"].value, POINTS[linear_sum_assignment(POINTS)].sum(), rtol=1e-6
+    )

@@ -7,11 +7,14 @@ again to suit a change to a record: that is a new format.
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
+import pytest
 from write_format2 import BAND, OBLONG, REG, SQUARE, THREE, TOL, A, B, X, Y
 
 import jaxot
 from jaxot import SparseCost, costs
+from jaxot._kernel import tiled_matrix
 
 KEEP = np.array([True, True, False])
 # One full row among short ones is summed in runs.
@@ -54,5 +57,22 @@ def everything():
     }
 
 
+def later_kinds():
+    clouds = costs.points(X, X), costs.points(Y, Y)
+    fused = costs.points(X, Y, p=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tiled_matrix, "FEWEST_PAIRS", 0)
+        patch.setattr(tiled_matrix, "FEWEST_POINTS", 0)
+        on_tiles = jax.jit(lambda: jaxot.sinkhorn(costs.points(X, Y), A, THREE, reg=REG, tol=TOL))()
+    return {
+        "on tiles": on_tiles.plan,
+        "paths": costs.graph(np.eye(3, k=1), directed=True),
+        "gromov": jaxot.gromov_wasserstein(*clouds, A, THREE, reg=REG, fused=fused, tol=1e-4),
+        "assignment": jaxot.assignment(costs.points(X, Y)),
+    }
+
+
 if __name__ == "__main__":
-    Path(__file__).with_name("format3.pickle").write_bytes(pickle.dumps(everything(), 4))
+    path = Path(__file__).with_name("format3.pickle")
+    stored = pickle.loads(path.read_bytes()) if path.exists() else everything()
+    path.write_bytes(pickle.dumps(later_kinds() | stored, 4))
