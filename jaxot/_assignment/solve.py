@@ -40,7 +40,7 @@ def assign(problem: Problem, _: Options, kept: Pair) -> Assigned:
 
     col_of_row = inverted(jnp.where(cols & is_feasible, row_of_col, FREE), n)
     costs = matched_costs(problem.matrix, col_of_row)
-    size = jnp.abs(costs).sum() + _margins(graph, col_of_row).sum()
+    size = jnp.abs(costs).sum() + _spacing(graph, col_of_row)
     proof, is_optimal = proved(
         problem.matrix, (rows, cols), col_of_row != FREE, g, accurate_sum(costs), size
     )
@@ -70,14 +70,18 @@ def _graph(matrix: CostMatrix, rows: jax.Array, cols: jax.Array, dtype: np.dtype
     return Graph(matrix.row_reader(row), rows, cols | is_stand_in)
 
 
-def _margins(graph: Graph, col_of_row: jax.Array) -> jax.Array:
-    """How far each matched row's other costs are from its own: what rounding must not exceed."""
+def _spacing(graph: Graph, col_of_row: jax.Array) -> jax.Array:
+    """The number of matches, times the median gap from a matched cost to another in its row.
 
-    def margin(row: jax.Array, col: jax.Array) -> jax.Array:
+    Rounding that is small beside this is harmless, even where the matched costs are about 0.
+    """
+
+    def gap(row: jax.Array, col: jax.Array) -> jax.Array:
         costs = graph.row(row)
         gaps = jnp.abs(costs - costs[col])
-        nearest = jnp.where(gaps > 0, gaps, np.inf).min()
-        return jnp.where((col != FREE) & (nearest < np.inf), nearest, 0)
+        return jnp.where((col != FREE) & (gaps > 0), gaps, np.inf).min()
 
     every, most = lax.iota(np.int32, len(col_of_row)), max(block_numbers() // len(graph.cols), 1)
-    return map_blocks(lambda some: jax.vmap(margin)(*some), (every, col_of_row), most)
+    gaps = map_blocks(lambda some: jax.vmap(gap)(*some), (every, col_of_row), most)
+    count = (gaps < np.inf).sum(dtype=np.int32)
+    return jnp.where(count > 0, count.astype(gaps.dtype) * jnp.sort(gaps)[(count - 1) // 2], 0)

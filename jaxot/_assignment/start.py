@@ -19,9 +19,8 @@ FEWEST_WARMED = 65  # rows. With fewer, the paths are too short to be worth comp
 # Of a typical cost, over the number of rows. A smaller one leaves fewer rows free, but is slower.
 _REG = 0.25
 _TOL, _MOST_ITERATIONS = 0.02, 400
-_LARGEST_POTENTIAL = (
-    30  # over the span of the ordinary costs. One the size of a ban would drown them.
-)
+# Over the span of the ordinary costs. A potential the size of a ban would take up their digits.
+_LARGEST_POTENTIAL = 30
 
 
 def potentials(problem: Problem) -> jax.Array:

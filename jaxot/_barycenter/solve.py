@@ -16,7 +16,7 @@ from jaxot._base.powers import clamp
 from jaxot._base.status import Status, status_if
 from jaxot._iteration.anderson import History
 from jaxot._iteration.options import Options
-from jaxot._schedules.descent import EASY_SHARPNESS
+from jaxot._schedules.lowering import EASY_SHARPNESS
 
 _MOST_HALVINGS = 40  # by then, the kernel's exponents have long saturated
 # A stage before the last ends at an error of this times reg / span, but no more than the loosest.

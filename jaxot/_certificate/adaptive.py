@@ -27,8 +27,8 @@ from jaxot._iteration.options import Options, Start
 from jaxot._iteration.problem import LEAST_GAP, Problem
 from jaxot._iteration.solution import Solution
 from jaxot._iteration.state import RUNNING
-from jaxot._schedules.descent import EASY_SHARPNESS
 from jaxot._schedules.extrapolation import Reached, extrapolated
+from jaxot._schedules.lowering import EASY_SHARPNESS
 from jaxot._schedules.solve import solve
 
 # The gap falls about as fast as reg, so: next reg = reg / clip(gap / (0.8 * width), 1.2, 1.7).

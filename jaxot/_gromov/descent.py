@@ -52,52 +52,58 @@ class _State(NamedTuple):
 def descend(model: Model, options: Options, start: jax.Array, may_be_saddle: bool) -> Descended:
     """From the summary `start`. It has no derivative."""
     model, options, start = lax.stop_gradient((model, options, start))
-    zero, none = jnp.zeros_like(model.reg), jnp.int32(0)
-
-    def is_last(state: _State) -> jax.Array:
-        return (state.best.n_iter + 1 >= options.max_iter) | (state.setbacks >= _PATIENCE)
+    unknown, none = jnp.full_like(model.reg, np.inf), jnp.int32(0)
+    nothing = Descended(Point.blank(model, start), unknown, n_iter=none, status=none + RUNNING)
+    first = _State(nothing, Proposer.starting(model, start, may_be_saddle), setbacks=none)
 
     def turn(state: _State) -> _State:
-        (old, error, done, status), proposer = state.best, state.proposer
-        trial, is_running, posed = (
-            proposer.trial,
-            status == RUNNING,
-            model.posed(proposer.trial.summary),
-        )
-        solution = _solved(posed, options, old, trial.expected_error, done, is_running)
-        new = point_of(model, posed, trial.summary, solution)
+        return unless_resting(state.best.status == RUNNING, _turn(model, options, state), state)
 
-        def measured() -> tuple[Proposer, jax.Array]:
-            distance = distance_between(model, old, posed, new)
-            own = distance + old.solution.error + _SENSITIVITY * solution.error
-            is_clear = distance > _SENSITIVITY * (old.solution.error + solution.error)
-            return proposer.calibrated(model, old, distance, is_clear), jnp.where(
-                trial.is_check, own, error
-            )
-
-        is_due = (done > 0) & (trial.is_check | (done % _CALIBRATION_PERIOD == 1))
-        calibrated, own_error = when(is_running & is_due, measured, (proposer, error))
-        status = _status(posed, solution, own_error <= options.tol, is_last(state), state.setbacks)
-        is_accepted = (done == 0) | (
-            (status == RUNNING) & is_no_higher(model, old, new, posed.problem.extent.span)
-        )
-        point, own_error = select(is_accepted, (new, zero + np.inf), (old, own_error))
-        following = calibrated.following(model, old, new, is_accepted, options.tol)
-
-        expected = following.trial.expected_error
-        is_stuck = expected < _NOISE_ULPS * epsilon(zero) * posed.problem.extent.size / model.reg
-        is_stuck |= (solution.error == np.inf) | (following.step < _SHORTEST_STEP)
-        best = Descended(point, own_error, done + 1, status)
-        after = _State(best, following, jnp.where(is_stuck, state.setbacks + 1, 0))
-        after = after._replace(proposer=following.checking_if(is_last(after), point))
-        if options.progress:
-            progress.tick(best.n_iter, expected, model.reg * model.unit)
-        return unless_resting(is_running, after, state)
-
-    blank = Point(start, Solution.blank(model.posed(start).problem), start, start, *[zero] * 5)
-    nothing = Descended(blank, zero + np.inf, none, none + RUNNING)
-    first = _State(nothing, Proposer.starting(model, start, may_be_saddle), none)
     return loop(lambda x: batch_max(x.best.status == RUNNING), turn, aligned(first, model)).best
+
+
+def _turn(model: Model, options: Options, state: _State) -> _State:
+    old, done, trial = state.best.point, state.best.n_iter, state.proposer.trial
+    posed, is_running = model.posed(trial.summary), state.best.status == RUNNING
+    solution = _solved(posed, options, old, trial.expected_error, done, is_running)
+    new = point_of(model, posed, trial.summary, solution)
+    proposer, error = when(
+        is_running & (done > 0) & (trial.is_check | (done % _CALIBRATION_PERIOD == 1)),
+        lambda: _measured(model, state, posed, new),
+        (state.proposer, state.best.error),
+    )
+
+    status = _status(
+        posed, solution, error <= options.tol, _is_last(options, state), state.setbacks
+    )
+    descends = is_no_higher(model, old, new, posed.problem.extent.span)
+    is_accepted = (done == 0) | ((status == RUNNING) & descends)
+    point, error = select(is_accepted, new, old), jnp.where(is_accepted, np.inf, error)
+    proposer = proposer.following(model, old, new, is_accepted, options.tol)
+
+    expected = proposer.trial.expected_error
+    is_stuck = expected < _NOISE_ULPS * epsilon(error) * posed.problem.extent.size / model.reg
+    is_stuck |= (solution.error == np.inf) | (proposer.step < _SHORTEST_STEP)
+    setbacks = jnp.where(is_stuck, state.setbacks + 1, 0)
+    after = _State(Descended(point, error, done + 1, status), proposer, setbacks)
+    if options.progress:
+        progress.tick(done + 1, expected, model.reg * model.unit)
+    return after._replace(proposer=proposer.checking_if(_is_last(options, after), point))
+
+
+def _is_last(options: Options, state: _State) -> jax.Array:
+    """Whether the turn from this state is."""
+    return (state.best.n_iter + 1 >= options.max_iter) | (state.setbacks >= _PATIENCE)
+
+
+def _measured(model: Model, state: _State, posed: Posed, new: Point) -> tuple[Proposer, jax.Array]:
+    """The length of the step calibrates the proposer. After a check, it gives the error too."""
+    old, proposer = state.best.point, state.proposer
+    distance = distance_between(model, old, posed, new)
+    error = distance + old.solution.error + _SENSITIVITY * new.solution.error
+    is_clear = distance > _SENSITIVITY * (old.solution.error + new.solution.error)
+    calibrated = proposer.calibrated(model, old, distance, is_clear)
+    return calibrated, jnp.where(proposer.trial.is_check, error, state.best.error)
 
 
 def _solved(
@@ -113,6 +119,8 @@ def _solved(
         _INNER_TOL, _INNER_TOL_IF_SHARP * jnp.sqrt(problem.reg / problem.extent.span)
     )
     error = jnp.minimum(expected_error, _TIGHTENING ** done.astype(share.dtype))
+    # The last point that can be kept should meet its marginals, however far it has to go.
+    error = jnp.where(done + 2 >= options.max_iter, 0, error)
     tol = jnp.maximum(share * error, _TIGHTEST_INNER_TOL * options.tol)
     own = replace(
         options,

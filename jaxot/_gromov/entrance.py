@@ -85,7 +85,11 @@ def opened(form: Form, given: Given, marginals: Marginals) -> Opened:
             centre = lax.stop_gradient(mean_under(b, points[1]))[None]
             points = points[0] - centre, points[1] - centre
         lifted = Lifted(
-            *(weights, alpha, given.fused if points is None else None, 1 - alpha, is_balanced),
+            weights=weights,
+            alpha=alpha,
+            fused=given.fused if points is None else None,
+            fused_weight=1 - alpha,
+            is_balanced=is_balanced,
             A=LowRank.of_distance(x[0], None if form.x_is_one_cloud else x[1], a),
             B=LowRank.of_distance(y[0], None if form.y_is_one_cloud else y[1], b),
             fused_points=points,
@@ -94,7 +98,8 @@ def opened(form: Form, given: Given, marginals: Marginals) -> Opened:
     if math.prod(shape) > _MOST_PAIRS:
         raise ValueError(
             f"These structures need a plan of {shape[0]:,} x {shape[1]:,} entries, more than "
-            f"{_MOST_PAIRS:,}. Use fewer points, or clouds with p=2, whose memory is linear."
+            f"{_MOST_PAIRS:,}. Use fewer points. Memory is linear only for untruncated squared "
+            "distances without a period, with a fused cost that is neither sparse nor a matrix."
         )
     first, second = (structure_of(x.matrix.less(0), shape) for x in (A, B))
     are_symmetric = first.is_symmetric() & second.is_symmetric()

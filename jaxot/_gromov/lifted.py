@@ -106,8 +106,8 @@ class Lifted(Structures):
         rows, cols = A.squared(own.rows), B.squared(own.cols)
         if self.is_balanced:
             rows, cols = 0 * rows, 0 * cols
-        dual = _Moments(-2 * self._coefficients(own.cross), rows, cols)
-        return Measured(own.joined(), dual.joined(), self.marginal_terms(p, q))
+        functional = _Moments(-2 * self._coefficients(own.cross), rows, cols)
+        return Measured(own.joined(), functional.joined(), self.marginal_terms(p, q))
 
     def marginal_terms(self, p: jax.Array, q: jax.Array) -> jax.Array:
         rows, cols = self.A.moments(p), self.B.moments(q)
@@ -124,15 +124,17 @@ class Lifted(Structures):
         if not self.is_balanced:
             by_row += self.alpha * (matmul(Fa, self.A.squared(parts.rows)) * Fa).sum(1)
             by_col += self.alpha * (matmul(Fb, self.B.squared(parts.cols)) * Fb).sum(1)
+        weights = self.weights
+        u, v = _evened(u, v, weights)
         if self.fused_points is not None:
             x, y = self.fused_points
-            u, v = jnp.hstack([u, self.fused_weight * x]), jnp.hstack([v, y])
             by_row += self.fused_weight * lax.square(x).sum(1)
             by_col += self.fused_weight * lax.square(y).sum(1)
-        u, v = _balanced(u, v, lax.stop_gradient(self.weights))
+            x, y = _evened(self.fused_weight * x, y, weights)
+            u, v = jnp.hstack([u, x]), jnp.hstack([v, y])
         rest = by_row - lax.square(u).sum(1), by_col - lax.square(v).sum(1)
         if not self.is_balanced:
-            u, v, rest = _with_terms_as_axes(u, v, rest)
+            u, v, rest = _with_terms_as_axes(u, v, rest, self.counted)
         return Linearised(self._distance(u, v), rest)
 
     def _distance(self, u: jax.Array, v: jax.Array) -> FullCost:
@@ -158,27 +160,32 @@ def _spreads(weights: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where(sizes > tiny(sizes), sizes, 1)
 
 
-def _balanced(u: jax.Array, v: jax.Array, weights: Pair) -> Pair:
+def _evened(u: jax.Array, v: jax.Array, weights: Pair) -> Pair:
     """The same `u @ v.T`, with equal spreads along each axis. Matched points then lie close."""
-    of_u, of_v = (
-        mean_under(w, jnp.abs(lax.stop_gradient(z))) for w, z in zip(weights, (u, v), strict=True)
-    )
-    of_u, of_v = (jnp.maximum(x, _FLATTEST * x.max()) for x in (of_u, of_v))
-    factors = jnp.where((of_u > 0) & (of_v > 0), jnp.sqrt(of_v) / jnp.sqrt(of_u), 1)[None]
+
+    def spreads(points: jax.Array, weights: jax.Array) -> jax.Array:
+        sizes = mean_under(weights, jnp.abs(lax.stop_gradient(points)))
+        # A side that is all zeros must shrink the other to nothing, too.
+        return jnp.maximum(sizes, jnp.maximum(_FLATTEST * sizes.max(), tiny(sizes) ** 0.8))
+
+    factors = (jnp.sqrt(spreads(v, weights[1])) / jnp.sqrt(spreads(u, weights[0])))[None]
     return u * factors, v / factors
 
 
 def _with_terms_as_axes(
-    u: jax.Array, v: jax.Array, terms: Pair
+    u: jax.Array, v: jax.Array, terms: Pair, counted: Pair
 ) -> tuple[jax.Array, jax.Array, Pair]:
     """Two more axes make the terms part of `|u - v| ** 2`, but for the constants it returns."""
 
-    def split(term: jax.Array) -> Pair:
+    def split(term: jax.Array, among: jax.Array) -> Pair:
         held = lax.stop_gradient(term)
-        # Away from 0, where a root has no derivative.
-        constant = held.min() - jnp.maximum(jnp.abs(held).min(), tiny(held) ** 0.5)
-        return jnp.sqrt(term - constant)[:, None], jnp.full_like(held, constant)
+        lowest = jnp.where(among, held, np.inf).min()
+        # Above 0, where a root has no derivative.
+        margin = jnp.maximum(_FLATTEST * jnp.abs(lowest), tiny(held) ** 0.5)
+        # Only a point without weight can be lower, and it keeps a term of its own.
+        rest = jnp.where(held < lowest, held - jnp.abs(held) - margin, lowest - margin)
+        return jnp.sqrt(term - rest)[:, None], rest
 
-    (by_row, row_rest), (by_col, col_rest) = map(split, terms)
+    (by_row, row_rest), (by_col, col_rest) = map(split, terms, counted)
     u, v = jnp.hstack([u, by_row, 0 * by_row]), jnp.hstack([v, 0 * by_col, by_col])
     return u, v, (row_rest, col_rest)

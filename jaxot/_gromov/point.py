@@ -18,21 +18,35 @@ class Point(NamedTuple):
     linearised_at: jax.Array  # a summary
     solution: Solution
     summary: jax.Array  # of its own plan
-    dual: jax.Array
+    functional: jax.Array
     reference: jax.Array  # of its cost
     mass: jax.Array
-    merit: (
-        jax.Array
-    )  # the objective up to a constant, with no error of first order in the marginals
+    merit: jax.Array  # the objective up to a constant, right to first order in the marginals
     value: jax.Array
     distortion: jax.Array
+
+    @classmethod
+    def blank(cls, model: Model, summary: jax.Array) -> "Point":
+        """One of the right type, for a loop to start with."""
+        zero = jnp.zeros_like(model.reg)
+        return cls(
+            linearised_at=summary,
+            solution=Solution.blank(model.posed(summary).problem),
+            summary=summary,
+            functional=summary,
+            reference=zero,
+            mass=zero,
+            merit=zero,
+            value=zero,
+            distortion=zero,
+        )
 
 
 def point_of(model: Model, posed: Posed, linearised_at: jax.Array, solution: Solution) -> Point:
     """The objective is the linearised one, with Q's tangent exchanged for Q itself."""
     structures, marginals, objective = model.structures, model.marginals, posed.objective(solution)
     found = structures.measured(Joint.of_plan(posed.plan(solution)), may_assume_symmetry=True)
-    tangent, distortion = pairing(found.dual, linearised_at), structures.distortion(found)
+    tangent, distortion = pairing(found.functional, linearised_at), structures.distortion(found)
     linear, own = (
         model.unit * marginals.value(x, model.reg)
         for x in (objective, objective + posed.misfit(solution))
@@ -41,10 +55,10 @@ def point_of(model: Model, posed: Posed, linearised_at: jax.Array, solution: Sol
         linearised_at=linearised_at,
         solution=solution,
         summary=found.summary,
-        dual=found.dual,
+        functional=found.functional,
         reference=posed.problem.extent.reference,
         mass=marginals.plan_mass(objective, model.reg),
-        merit=linear + structures.alpha * (pairing(found.dual, found.summary) / 2 - tangent),
+        merit=linear + structures.alpha * (pairing(found.functional, found.summary) / 2 - tangent),
         value=own + structures.alpha * (jnp.maximum(distortion, 0) - tangent),
         distortion=jnp.maximum(distortion, 0),
     )
@@ -69,12 +83,14 @@ def is_no_higher(model: Model, old: Point, new: Point, span: jax.Array) -> jax.A
     """
 
     def along_step(summary: jax.Array) -> jax.Array:
-        return model.structures.alpha * pairing(new.dual - old.dual, summary)
+        return model.structures.alpha * pairing(new.functional - old.functional, summary)
 
-    bound = along_step(((old.summary - new.linearised_at) + (new.summary - new.linearised_at)) / 2)
-    both_ways = -along_step(new.linearised_at - old.linearised_at)
-    is_short = both_ways < _SHORT * model.reg * model.unit * old.mass
+    start, end = old.summary - new.linearised_at, new.summary - new.linearised_at
+    first_term = along_step((start + end) / 2)
+    both_divergences = -along_step(new.linearised_at - old.linearised_at)
+    is_short = both_divergences < _SHORT * model.reg * model.unit * old.mass
     # Marginal errors alone could account for a step this short, which then cannot be judged.
     noise = (old.solution.error + new.solution.error) ** 2 * span * model.unit * old.mass
-    is_lower = jnp.where(is_short, bound <= both_ways / 2, new.merit <= old.merit)
-    return (bound <= 0) | is_lower | (both_ways <= noise)
+    short_is_lower = (first_term <= both_divergences / 2) | (both_divergences <= noise)
+    is_lower = (first_term <= 0) | jnp.where(is_short, short_is_lower, new.merit <= old.merit)
+    return is_lower & jnp.isfinite(new.solution.error)

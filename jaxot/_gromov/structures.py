@@ -63,13 +63,13 @@ class Joint(NamedTuple):
 
 class Measured(NamedTuple):
     summary: jax.Array
-    dual: jax.Array  # the plan as a linear function of summaries: see `pairing`
+    functional: jax.Array  # the plan as a linear function of summaries: see `pairing`
     marginal_terms: jax.Array
 
 
-def pairing(dual: jax.Array, summary: jax.Array) -> jax.Array:
-    """`<P, gradient of Q>`, for one plan's `dual` and another's `summary`."""
-    return (dual * summary).sum(-1).sum()
+def pairing(functional: jax.Array, summary: jax.Array) -> jax.Array:
+    """`<P, gradient of Q>`, for one plan's `functional` and another's `summary`."""
+    return (functional * summary).sum(-1).sum()
 
 
 class Linearised(NamedTuple):
@@ -79,7 +79,7 @@ class Linearised(NamedTuple):
     """
 
     cost: Cost
-    rest: Pair
+    rest: Pair  # those terms
 
 
 @record
@@ -109,7 +109,7 @@ class Structures(abc.ABC):
 
     def distortion(self, found: Measured) -> jax.Array:
         """Its terms cancel for a good match, so this may be below 0 by their rounding."""
-        quadratic = pairing(found.dual, found.summary) / 2
+        quadratic = pairing(found.functional, found.summary) / 2
         return quadratic + found.marginal_terms if self.is_balanced else quadratic
 
     @property

@@ -28,14 +28,15 @@ _ACCELERATED_BELOW = 0.3  # an expected error. Long steps before that could jump
 _MOMENTUM = 0.8  # on the way out of a saddle, to which Anderson acceleration would return
 _REGROWTH = 1.1  # of a shortened step, after each that is accepted
 _CHECK_BELOW = 0.7  # an expected error, over tol, at which a plain step is likely to end the loop
-_KICK = 0.05  # the expected error at which it comes, and its size in reg
+_KICKED_BELOW = 0.05  # an expected error
+_KICK = 0.05  # in reg. It about doubles that error.
 _PROBES = 3
 
 
 class Trial(NamedTuple):
     summary: jax.Array
     is_check: jax.Array  # a plain step from the best point, which measures that point's error
-    is_bold: jax.Array  # whether a refusal says nothing about the length of an ordinary step
+    is_extrapolated: jax.Array  # or a probe. Its refusal does not show that `step` is too long.
     expected_error: jax.Array  # of the best point
 
 
@@ -50,10 +51,9 @@ class Proposer(NamedTuple):
     def starting(cls, model: Model, summary: jax.Array, may_be_saddle: bool) -> "Proposer":
         one, no = jnp.ones_like(model.reg), jnp.array(False)
         history = History.empty(_MEMORY, summary.ravel(), model.structures.comparable(summary))
-        trial = Trial(summary, no, no, LARGEST_ERROR * one)
-        per_change = model.structures.alpha / (
-            model.reg * model.unit
-        )  # a cost in reg moves a plan so
+        trial = Trial(summary, is_check=no, is_extrapolated=no, expected_error=LARGEST_ERROR * one)
+        # A change of one reg in the cost changes a plan by about its own mass.
+        per_change = model.structures.alpha / (model.reg * model.unit)
         return cls(trial, history, one, per_change, jnp.int32(_PROBES * may_be_saddle))
 
     def calibrated(
@@ -71,8 +71,8 @@ class Proposer(NamedTuple):
     ) -> "Proposer":
         """After the trial has led from the `old` point to the `tried` one."""
         best, comparable = select(is_accepted, tried, old), model.structures.comparable
-        is_ordinary = ~self.trial.is_bold & (~self.trial.is_check | (self.step == 1))
-        step = jnp.where(~is_accepted & is_ordinary, self.step / 2, self.step)
+        took_step = ~self.trial.is_extrapolated & (~self.trial.is_check | (self.step == 1))
+        step = jnp.where(~is_accepted & took_step, self.step / 2, self.step)
         step = jnp.where(is_accepted, jnp.minimum(_REGROWTH * step, 1), step)
         residual = comparable(best.summary - best.linearised_at)
         size = norm(residual)
@@ -91,7 +91,7 @@ class Proposer(NamedTuple):
         trial = Trial(summary, jnp.array(False), history.length > 1, expected)
         own = self._replace(trial=trial, history=history, step=step).checking_if(is_check, best)
 
-        is_due = (self.probes_left == _PROBES) & (is_check | (expected < _KICK))
+        is_due = (self.probes_left == _PROBES) & (is_check | (expected < _KICKED_BELOW))
         is_probing = is_due | ((self.probes_left > 0) & (self.probes_left < _PROBES))
         probe = when(is_due, lambda: plain + kick(model, _KICK), tried.summary)
         probing = Trial(probe, jnp.array(False), jnp.array(True), jnp.maximum(expected, _KICK))

@@ -13,8 +13,8 @@ from jaxot._iteration.solution import Solution, concluded
 from jaxot._iteration.state import State
 from jaxot._kernel.kernel import Kernel
 from jaxot._schedules.coarse_first import coarse_start
-from jaxot._schedules.descent import Descent
 from jaxot._schedules.direct import Direct
+from jaxot._schedules.lowering import Lowering
 from jaxot._schedules.stages import is_easy, is_warm_or_plain, run_stages
 
 
@@ -41,7 +41,7 @@ def _last_state(problem: Problem, options: Options, kernel: Kernel, start: Start
     if is_easy(problem, options):
         start = _for_own_reg(problem, start, first_reg)
         return iterate(problem, options, kernel, Direct(problem.reg, options, start))
-    schedule = Descent(problem, options, kernel.pace, first_reg, start)
+    schedule = Lowering(problem, options, kernel.pace, first_reg, start)
     return iterate(problem, options, kernel, schedule)
 
 

@@ -8,8 +8,8 @@ from jaxot._iteration.problem import Problem
 from jaxot._iteration.state import State
 from jaxot._kernel.kernel import Kernel
 from jaxot._schedules.annealed import Annealed
-from jaxot._schedules.descent import EASY_SHARPNESS, Descent
 from jaxot._schedules.direct import Direct
+from jaxot._schedules.lowering import EASY_SHARPNESS, Lowering
 
 
 def is_warm_or_plain(options: Options, start: Start | None) -> bool:
@@ -28,4 +28,4 @@ def run_stages(problem: Problem, options: Options, kernel: Kernel, start: Start 
         return iterate(problem, options, kernel, Annealed(problem, options, kernel.pace, start))
     is_cold = start is None or start.is_cold
     first_reg = jnp.where(is_cold, problem.extent.span / EASY_SHARPNESS, problem.reg)
-    return iterate(problem, options, kernel, Descent(problem, options, None, first_reg, start))
+    return iterate(problem, options, kernel, Lowering(problem, options, None, first_reg, start))

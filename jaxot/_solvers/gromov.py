@@ -47,7 +47,8 @@ class GromovResult(Outcome):
         plan: `P`. Its cost is the linearised one, up to terms in one index, so its
             `transport_cost` and `extend` say nothing about the two structures.
         error: The L1 distance from `P` to the solution of the problem that is linearised at it,
-            plus its marginal error, over the mass. It is inf if it was not measured.
+            plus its marginal error, over the mass. That solution is itself found by Sinkhorn, and
+            its own error is estimated. With a `max_iter` below 2, this is inf.
         n_iter: The linearisations, each of which is one Sinkhorn solve.
         status: Why the solver stopped; compare it with the members of `Status`.
     """
@@ -81,7 +82,8 @@ def gromov_wasserstein(
     """Match the points of two spaces so that the costs within them agree.
 
     The problem is not convex, so the plan is stationary, and may not be the best. Memory is linear
-    if both structures are untruncated squared distances or cosines, and otherwise n x m.
+    if both structures are untruncated cosines or squared distances, without a period, and `fused`
+    is neither sparse nor a matrix. Otherwise it is n x m.
 
     Args:
         cost_x: The n x n structure A, of any kind, symmetric or not.

@@ -29,6 +29,7 @@ from jaxot.costs._source import (
     Source,
     Usable,
     are_equal_at,
+    filled,
     repeating_last,
     zero_unless_finite,
 )
@@ -66,7 +67,7 @@ class FromClouds(Source):
         return self.x[0].dtype
 
     def _harmless(self, dtype: np.dtype, usable: Usable) -> tuple[Cloud, Cloud, jax.Array]:
-        clouds = _filled(self.x, usable[0]), _filled(self.y, usable[1])
+        clouds = filled(self.x, usable[0]), filled(self.y, usable[1])
         (x, y), invalid = zero_unless_finite(in_dtype(clouds, dtype))
         return x, y, invalid
 
@@ -112,7 +113,8 @@ class FromClouds(Source):
 
     def has_one_cloud(self) -> bool:
         def are_same(x: jax.Array, y: jax.Array) -> bool:
-            ours, theirs = checks.known(x), checks.known(y)
+            # Under an eager `grad`, equal values may still have different derivatives.
+            ours, theirs = checks.on_host(x), checks.on_host(y)
             return x is y or (
                 ours is not None and theirs is not None and np.array_equal(ours, theirs)
             )
@@ -201,17 +203,6 @@ def _known_parts(cloud: Cloud, usable: AnyArray | None) -> Parts[np.ndarray] | N
 def _summed(parts: Parts[np.ndarray]) -> np.ndarray:
     """From the smallest up, which is exact if they were split from a float64."""
     return sum(parts[-2::-1], parts[-1])
-
-
-def _filled(cloud: Cloud, usable: AnyArray | None) -> Cloud:
-    """With each point that is not usable moved onto one that is."""
-    if usable is None:
-        return cloud
-    keep = jnp.asarray(usable)
-    stand_ins = (jnp.where(keep.any(), lax.stop_gradient(part[keep.argmax()]), 0) for part in cloud)
-    return tuple(
-        jnp.where(keep[:, None], z, other[None]) for z, other in zip(cloud, stand_ins, strict=True)
-    )
 
 
 def _about_centre(x: Cloud, y: Cloud, counted: jax.Array) -> Pair:

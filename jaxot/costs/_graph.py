@@ -31,28 +31,28 @@ class _Paths(NamedTuple):
 @overload
 def graph(
     adjacency: object,
-    *,
-    radius: None = None,
     p: float = ...,
     directed: bool = ...,
+    *,
+    radius: None = None,
     max_entries: int = ...,
 ) -> FullCost: ...
 @overload
 def graph(
     adjacency: object,
-    *,
-    radius: float,
     p: float = ...,
     directed: bool = ...,
+    *,
+    radius: float,
     max_entries: int = ...,
 ) -> SparseCost: ...
 @on_inputs_device
 def graph(
     adjacency: object,
-    *,
-    radius: float | None = None,
     p: float = 1,
     directed: bool = False,
+    *,
+    radius: float | None = None,
     max_entries: int = MAX_ENTRIES,
 ) -> FullCost | SparseCost:
     """`shortest path ** p` between the nodes of a graph, and `inf` where there is no path.
@@ -64,9 +64,9 @@ def graph(
         adjacency: A square, concrete matrix of link lengths; ones count hops. In a sparse matrix
             a stored zero is a link of length zero. In a dense one, and in SciPy's DIA and
             blocked BSR formats, zero means no link. Of parallel links the shortest counts.
-        radius: Where to truncate the distance, if anywhere. Nodes with no path are that far.
         p: The power of the distance.
         directed: Whether `adjacency[i, j]` leads only from i to j.
+        radius: Where to truncate the distance, if anywhere. Nodes with no path are that far.
         max_entries: The most entries to accept.
 
     Examples:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxot._base import checks
 from jaxot._base.arrays import Flag, Pair, Tree, everywhere, uniform_on
@@ -86,6 +87,22 @@ def repeating_last(x: AnyArray, size: int, axes: int = 1) -> np.ndarray:
     """Along the first `axes`. It leaves the range of the costs as it is."""
     edges = [(0, size - length if axis < axes else 0) for axis, length in enumerate(x.shape)]
     return np.pad(checks.to_numpy(x), edges, "edge")
+
+
+def filled(points: Tree, usable: AnyArray | None) -> Tree:
+    """With each point that is not usable moved onto one that is."""
+    if usable is None:
+        return points
+    keep = jnp.asarray(usable)
+
+    def fill(x: jax.Array) -> jax.Array:
+        stand_in = jnp.where(
+            keep.any(), lax.stop_gradient(x)[keep.argmax()], jnp.zeros((), x.dtype)
+        )
+        return jnp.where(keep.reshape(-1, *[1] * (x.ndim - 1)), x, stand_in[None])
+
+    harmless: Tree = jax.tree.map(fill, points)
+    return harmless
 
 
 def zero_unless_finite(points: Tree) -> tuple[Tree, jax.Array]:
@@ -172,6 +189,10 @@ class FromRule(Source):
 
     def padded(self, size: int) -> Self:
         x, y = jax.tree.map(lambda z: repeating_last(z, size), (self.formula.x, self.formula.y))
+        return replace(self, formula=Formula(x, y, self.formula.rule))
+
+    def only(self, kept: Usable) -> Self:
+        x, y = filled(self.formula.x, kept[0]), filled(self.formula.y, kept[1])
         return replace(self, formula=Formula(x, y, self.formula.rule))
 
     def zeros_are_exact(self, counted: jax.Array) -> Flag:

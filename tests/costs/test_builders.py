@@ -279,6 +279,6 @@ def test_a_graph_without_a_radius_has_every_shortest_path(directed):
     for k in range(9):
         lengths = np.minimum(lengths, lengths[:, k, None] + lengths[k])
     assert np.isinf(lengths).any()
-    np.testing.assert_allclose(costs.graph(links, p=2, directed=directed).todense(), lengths**2)
+    np.testing.assert_allclose(costs.graph(links, 2, directed).todense(), lengths**2)
     with pytest.raises(ValueError, match=r"9 nodes has 81 entries.*Pass a radius"):
         costs.graph(links, max_entries=80)

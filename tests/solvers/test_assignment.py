@@ -145,8 +145,19 @@ def test_near_copies_converge_and_what_rounding_hides_says_so():
         res = run(x, np.float32(x + jitter * rng.normal(size=x.shape))[order])
         assert res.converged and (np.asarray(res.row_of_col) == order).all()
     far = np.float32(x + 3e3 * (np.arange(40) % 2)[:, None])
-    res = run(far, far[order] + np.float32(0.1))
-    assert res.status == Status.PRECISION_LIMIT and res.lower_bound <= 40 * 16 * 0.0101
+    for lone in (0, 1e5):  # one point with no rival must not excuse the others' rounding
+        far[0] += lone
+        res = run(far, far[order] + np.float32(0.1))
+        assert res.status == Status.PRECISION_LIMIT and res.lower_bound <= 40 * 16 * 0.0104
+
+
+def test_masked_points_of_any_cost_may_be_nan():
+    x, y, keep = np.float32([0, 2, 5]), np.float32([4, np.nan, 1.5]), np.array([True, False, True])
+    for build in (costs.points, lambda x, y: costs.pairwise(lambda p, q: (p - q) ** 2, x, y)):
+        res = jax.jit(lambda x, y, build=build: jaxot.assignment(build(x, y), mask=(None, keep)))(
+            x, y
+        )
+        assert res.converged and res.value == 1.25
 
 
 def test_large_costs_are_not_formed_and_lower_for_accelerators():

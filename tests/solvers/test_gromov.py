@@ -263,3 +263,34 @@ def test_memory_is_linear_for_a_grid_against_cosines_with_a_fused_cost(default_c
 
     points = jax.ShapeDtypeStruct((n, 3), np.float32)
     assert largest_array(jax.jit(jax.grad(loss)).lower(points, points).as_text()) < n * n / 50
+
+
+def test_equal_clouds_with_different_derivatives_are_not_taken_for_one():
+    seen = []
+
+    def probe(x):
+        seen.extend(costs.points(x, y)._has_one_cloud() for y in (x, X, jax.lax.stop_gradient(x)))
+        return x.sum()
+
+    jax.grad(probe)(jnp.asarray(X))
+    assert seen == [True, False, False]
+
+
+@pytest.mark.slow
+def test_unbalanced_clouds_with_a_weightless_outlier_and_any_alpha_in_any_units(default_config):
+    @jax.jit
+    def run(x, y, z, a, alpha, reg):
+        structures, fused = (costs.points(x, x), costs.points(y, y)), costs.points(*z)
+        res = jaxot.gromov_wasserstein(
+            *structures, a, reg=reg, fused=fused, alpha=alpha, unbalanced=9 * reg
+        )
+        return res, res.plan.todense()
+
+    x, a = np.r_[X[:-1], [[300, 0]]], np.r_[A_WEIGHTS[:-1], 0]
+    for unit, alpha in [(1, 0.5), (1e-3, 0.5), (1e-3, 0), (1e2, 1)]:
+        z, reg = unit**2 * FEATURES, 0.3 * unit**4
+        res, P = jax.device_get(run(*map(np.float32, (unit * x, 2 * unit * Y, z, a, alpha, reg))))
+        A, B, fused = squares(unit * x[:-1]), squares(2 * unit * Y), squares(*z)[:-1]
+        assert_is_stationary(
+            res, np.float64(P[:-1]), A, B, a[:-1], UNIFORM, reg, fused, alpha, 9 * reg
+        )

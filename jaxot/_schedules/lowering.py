@@ -19,7 +19,7 @@ from jaxot._schedules.extrapolation import Reached, extrapolated
 EASY_SHARPNESS = 16  # the costs' span over reg, at which a cold start converges in a few steps
 
 
-class Descent(NamedTuple):
+class Lowering(NamedTuple):
     problem: Problem
     options: Options
     pace: Pace | None  # without one, reg is halved, and a stage's tol is one over its sharpness
