@@ -30,7 +30,6 @@ WORK = [
         for name in ("blobs, 2-D", "colours, 3-D", "blobs, 30-D")
     ),
     ("digits, 64-D", 896, 0.01),
-    ("colours, 3-D", 16_384, 0.01),
 ]
 
 

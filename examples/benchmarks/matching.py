@@ -26,7 +26,7 @@ def by_pot(matrices: list[np.ndarray]) -> float:
 
 
 def value(x: jax.Array, y: jax.Array, keep: Any = None) -> jax.Array:
-    return jaxot.assignment(jaxot.costs.points(x, y), mask=(None, keep), throw=False).value
+    return jaxot.assignment(jaxot.costs.points(x, y), mask=(None, keep)).value
 
 
 def optax_time(matrices: list[np.ndarray]) -> float:

@@ -1,5 +1,6 @@
 """`approx_ot` on untruncated costs, to 0.1% of the optimum."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,11 @@ def run(plots: Path) -> None:
     for n, d in ((10**6, 2), (10**5, 3)):
         cost = jaxot.costs.points(*clouds(n, d))
         report(f"{n:,} points in {d}-D", described(*in_new_process(first_and_later, cost)))
+
+    cost, images = jaxot.costs.grid((128, 128)), [photograph(name, 128) for name in PAIRS[0]]
+    jitted = jax.jit(lambda a, b: certified(cost, a, b).value)
+    eager, time = (timed(lambda f=f: f(*images), 1)[0] for f in (partial(certified, cost), jitted))
+    report("128x128 under `jit`", f"{seconds(time)}: {time / eager:.1f} times the eager call")
 
     x, y = clouds(3000, 30)
     solve = jax.jit(lambda x, y: certified(jaxot.costs.points(x, y)).value)

@@ -15,7 +15,7 @@ from jaxot._kernel.stored import StoredKernel
 from jaxot._layouts.blocks import AllPairs
 from jaxot._layouts.cells import cells_of, power_of_two_from
 
-_MOST_CENTROIDS = 2**12  # the most whose kernel is stored
+_MOST_CENTROIDS = 2**11  # their stored kernel then takes 16 MB, and stays in a CPU's cache
 _FEWEST_POOLED = 8  # points to a centroid, or the coarse problem would be no cheaper
 # Below this share of what pooling hides of the costs, the fine points would start too far off.
 _REG_OVER_SPREAD = 0.5
