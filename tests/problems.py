@@ -122,3 +122,24 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def hard_clouds(rng, kind, N, M):
+    """Two clouds in the plane, and their weights. An unknown `kind` gives plain ones."""
+    x, y = rng.normal(size=(N, 2)), rng.normal(size=(M, 2)) * rng.uniform(0.3, 2) + rng.normal()
+    a, b = rng.random(N) + 0.1, rng.random(M) + 0.1
+    if kind == "clusters":
+        centres = rng.normal(size=(rng.integers(2, 7), 2)) * rng.uniform(3, 30)
+        for cloud in (x, y):
+            shares = rng.dirichlet(np.ones(len(centres)))
+            cloud += centres[rng.choice(len(centres), len(cloud), p=shares)]
+    elif kind == "outliers":
+        x[: rng.integers(3)] *= 10 ** rng.uniform(1, 2.5)
+        y[: rng.integers(1, 3)] *= 10 ** rng.uniform(1, 2.5)
+    elif kind == "duplicates":
+        x, y = x[rng.integers(rng.integers(1, 12), size=N)], x[rng.integers(20, size=M)]
+    elif kind == "zeros":
+        a[1:], b[1:] = a[1:] * (rng.random(N - 1) < 0.5), b[1:] * (rng.random(M - 1) < 0.5)
+    elif kind == "tiny":
+        a, b = (np.r_[1, 10 ** rng.uniform(-30, 0, size - 1)] for size in (N, M))
+    return x, y, a, b

@@ -62,6 +62,12 @@ def matmul(x: jax.Array | np.ndarray, y: jax.Array | np.ndarray) -> jax.Array:
     return jnp.matmul(x, y, precision="highest")
 
 
+def norm(x: jax.Array) -> jax.Array:
+    """The Euclidean length, without overflow or underflow."""
+    largest = jnp.maximum(jnp.abs(x).max(), tiny(x))
+    return largest * jnp.sqrt(jnp.square(x / largest).sum())
+
+
 def epsilon(x: jax.Array) -> float:
     """The spacing of the dtype's numbers at 1."""
     return float(np.finfo(x.dtype).eps)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxot._base.arrays import Pair, epsilon, tiny
+from jaxot._base.arrays import Pair, epsilon, norm, tiny
 from jaxot._base.batching import loop, sharing_kernel, when
 from jaxot._iteration.forward import KernelInputs
 from jaxot._iteration.options import LinearOptions
@@ -101,9 +101,7 @@ def solve_marginals(
 
 def _norm(weights: jax.Array, x: jax.Array) -> jax.Array:
     """`sqrt(weights @ x ** 2)`, without overflow or underflow."""
-    weighted = jnp.sqrt(weights) * x
-    largest = jnp.maximum(jnp.abs(weighted).max(), tiny(x))
-    return largest * jnp.sqrt(jnp.square(weighted / largest).sum())
+    return norm(jnp.sqrt(weights) * x)
 
 
 class _Iterate(NamedTuple):

@@ -23,7 +23,6 @@ from jaxot._marginals.marginal import Marginals
 from jaxot.costs._cost import Cost
 from jaxot.costs._from_clouds import FromClouds
 from jaxot.costs._full import FullCost, full_cost
-from jaxot.costs._source import FromMatrix
 
 # The descent holds about twenty n x m arrays.
 _MOST_PAIRS = MAX_ENTRIES // 5
@@ -79,7 +78,8 @@ def opened(form: Form, given: Given, marginals: Marginals) -> Opened:
 
     weights, shape, is_balanced = lax.stop_gradient((a, b)), (len(a), len(b)), marginals.is_balanced
     x, y = A.matrix.as_squared_distance(), B.matrix.as_squared_distance()
-    if x is not None and y is not None and _is_computed(given.fused):
+    fused_can_be_added = given.fused is None or given.fused._is_computed
+    if x is not None and y is not None and fused_can_be_added:
         points = None if fused is None else fused.matrix.as_squared_distance()
         if points is not None:
             centre = lax.stop_gradient(mean_under(b, points[1]))[None]
@@ -107,13 +107,6 @@ def opened(form: Form, given: Given, marginals: Marginals) -> Opened:
         weights, alpha, given.fused, 1 - alpha, is_balanced, first, second, are_symmetric
     )
     return Opened(general, fault, are_infinite)
-
-
-def _is_computed(fused: Cost | None) -> bool:
-    """Whether it can be added to a distance, a block at a time."""
-    return fused is None or (
-        isinstance(fused, FullCost) and not isinstance(fused._source, FromMatrix)
-    )
 
 
 def _is_infinite(cost: OpenCost, counted: jax.Array) -> jax.Array:

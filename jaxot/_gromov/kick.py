@@ -8,9 +8,8 @@ unrelated pairs of points does not, and has a part along every way down.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxot._base.arrays import tiny
+from jaxot._base.arrays import norm, tiny
 from jaxot._gromov.model import Model
 from jaxot._gromov.structures import Joint
 
@@ -34,8 +33,3 @@ def kick(model: Model, nats: float) -> jax.Array:
     summary = structures.measured(Joint.of_factors(left, right), True).summary
     own_size = structures.alpha * norm(structures.comparable(summary))
     return jnp.where(own_size > tiny(size), summary * (size / own_size), 0)
-
-
-def norm(x: jax.Array) -> jax.Array:
-    largest = jnp.maximum(jnp.abs(x).max(), tiny(x))
-    return largest * jnp.sqrt(lax.square(x / largest).sum())

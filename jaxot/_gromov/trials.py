@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxot._base.arrays import select, tiny
+from jaxot._base.arrays import norm, select, tiny
 from jaxot._base.batching import when
-from jaxot._gromov.kick import kick, norm
+from jaxot._gromov.kick import kick
 from jaxot._gromov.model import Model
 from jaxot._gromov.point import Point
 from jaxot._iteration.anderson import History

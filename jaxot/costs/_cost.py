@@ -206,6 +206,11 @@ class Cost(Stored):
         return ~(rows.is_masked(n) | rows.is_blank(n)), ~(cols.is_masked(m) | cols.is_blank(m))
 
     @property
+    def _is_computed(self) -> bool:
+        """Whether a rule computes any block of it from points, as a sum of rules needs."""
+        return False
+
+    @property
     def _is_batch(self) -> bool:
         return bool(jnp.ndim(self.background))
 

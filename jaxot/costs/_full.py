@@ -183,6 +183,10 @@ class FullCost(Cost):
         return self._source.dtype
 
     @property
+    def _is_computed(self) -> bool:
+        return self._source.is_computed
+
+    @property
     def _is_batch(self) -> bool:
         return bool(np.ndim(self._fault))
 

@@ -34,6 +34,7 @@ class Source(abc.ABC):
     """Subclasses are records. Only the first two members must be given."""
 
     is_distance: ClassVar[bool] = False  # whether no cost is negative, or forbids its pair
+    is_computed: ClassVar[bool] = True  # from points, and not read from a matrix
 
     @property
     @abc.abstractmethod
@@ -134,6 +135,8 @@ def are_equal_at(x: object, y: object, counted: jax.Array) -> Flag:
 @record
 class FromMatrix(Source):
     costs: AnyArray
+
+    is_computed: ClassVar[bool] = False
 
     @property
     def dtype(self) -> np.dtype:

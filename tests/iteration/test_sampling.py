@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
+from problems import hard_clouds
 
 import jaxot
 from jaxot._kernel import block_matrix
@@ -14,25 +15,10 @@ KINDS = ["plain", "clusters", "outliers", "duplicates", "zeros", "black", "tiny"
 
 def hard_problem(seed):
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    x, y = rng.normal(size=(N, 2)), rng.normal(size=(M, 2)) * rng.uniform(0.3, 2) + rng.normal()
-    a, b = rng.random(N) + 0.1, rng.random(M) + 0.1
-    if kind == "clusters":
-        centres = rng.normal(size=(rng.integers(2, 7), 2)) * rng.uniform(3, 30)
-        for cloud in (x, y):
-            shares = rng.dirichlet(np.ones(len(centres)))
-            cloud += centres[rng.choice(len(centres), len(cloud), p=shares)]
-    elif kind == "outliers":
-        x[: rng.integers(3)] *= 10 ** rng.uniform(1, 2.5)
-        y[: rng.integers(1, 3)] *= 10 ** rng.uniform(1, 2.5)
-    elif kind == "duplicates":
-        x, y = x[rng.integers(rng.integers(1, 12), size=N)], x[rng.integers(20, size=M)]
-    elif kind == "zeros":
-        a[1:], b[1:] = a[1:] * (rng.random(N - 1) < 0.5), b[1:] * (rng.random(M - 1) < 0.5)
-    elif kind == "black":
+    x, y, a, b = hard_clouds(rng, kind, N, M)
+    if kind == "black":
         x, y = (np.indices((size // 10, 10)).reshape(2, -1).T * 1.0 for size in (N, M))
         a, b = (w * (np.abs(z - rng.choice(z)).sum(1) < 3) for w, z in ((a, x), (b, y)))
-    elif kind == "tiny":
-        a, b = (np.r_[1, 10 ** rng.uniform(-30, 0, size - 1)] for size in (N, M))
     elif kind in ("one", "lopsided"):
         (a, b)[rng.integers(2)][1 if kind == "one" else 3 :] = 0
     x, y, a, b = (np.float32(z) for z in (x, y, a / a.sum(), b / b.sum()))

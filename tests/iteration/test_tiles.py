@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pytest
 from numpy.testing import assert_allclose
+from problems import hard_clouds
 from scipy.special import softmax
 
 import jaxot
@@ -21,28 +22,13 @@ KINDS = ["plain", "clusters", "outliers", "duplicates", "zeros", "masks", "perio
 
 def hard_problem(seed):
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
-    x, y = rng.normal(size=(N, 2)), rng.normal(size=(M, 2)) * rng.uniform(0.3, 2) + rng.normal()
-    a, b = rng.random(N) + 0.1, rng.random(M) + 0.1
+    x, y, a, b = hard_clouds(rng, kind, N, M)
     keep, period = [np.ones(N, bool), np.ones(M, bool)], np.full(2, np.inf)
-    if kind == "clusters":
-        centres = rng.normal(size=(rng.integers(2, 7), 2)) * rng.uniform(3, 30)
-        for cloud in (x, y):
-            shares = rng.dirichlet(np.ones(len(centres)))
-            cloud += centres[rng.choice(len(centres), len(cloud), p=shares)]
-    elif kind == "outliers":
-        x[: rng.integers(3)] *= 10 ** rng.uniform(1, 2.5)
-        y[: rng.integers(1, 3)] *= 10 ** rng.uniform(1, 2.5)
-    elif kind == "duplicates":
-        x, y = x[rng.integers(rng.integers(1, 12), size=N)], x[rng.integers(20, size=M)]
-    elif kind == "zeros":
-        a[1:], b[1:] = a[1:] * (rng.random(N - 1) < 0.5), b[1:] * (rng.random(M - 1) < 0.5)
-    elif kind == "masks":
+    if kind == "masks":
         keep = [np.arange(size) < rng.integers(1, size) for size in (N, M)]
         a, b = a * keep[0], b * keep[1]
     elif kind == "periods":
         period[: rng.integers(1, 3)] = rng.uniform(1, 6)
-    elif kind == "tiny":
-        a, b = (np.r_[1, 10 ** rng.uniform(-30, 0, size - 1)] for size in (N, M))
     x, y, a, b, period = (np.float32(z) for z in (x, y, a / a.sum(), b / b.sum(), period))
     C = oracles.distances(np.float64(x), np.float64(y), np.float64(period)) ** 2
     x, y = (
