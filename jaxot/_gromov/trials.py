@@ -70,33 +70,57 @@ class Proposer(NamedTuple):
         self, model: Model, old: Point, tried: Point, is_accepted: jax.Array, tol: jax.Array
     ) -> "Proposer":
         """After the trial has led from the `old` point to the `tried` one."""
-        best, comparable = select(is_accepted, tried, old), model.structures.comparable
+        best = select(is_accepted, tried, old)
+        own = self._with_step_adapted(is_accepted)._accelerated(model, old, best, is_accepted)
+        is_check = is_accepted & (own.trial.expected_error < _CHECK_BELOW * tol)
+        return own.checking_if(is_check, best)._probing_if_due(model, best, tried)
+
+    def _with_step_adapted(self, is_accepted: jax.Array) -> "Proposer":
         took_step = ~self.trial.is_extrapolated & (~self.trial.is_check | (self.step == 1))
-        step = jnp.where(~is_accepted & took_step, self.step / 2, self.step)
-        step = jnp.where(is_accepted, jnp.minimum(_REGROWTH * step, 1), step)
+        shortened = jnp.where(took_step, self.step / 2, self.step)
+        regrown = jnp.minimum(_REGROWTH * self.step, 1)
+        return self._replace(step=jnp.where(is_accepted, regrown, shortened))
+
+    def _plain_step_from(self, point: Point) -> jax.Array:
+        return point.linearised_at + self.step * (point.summary - point.linearised_at)
+
+    def _accelerated(
+        self, model: Model, old: Point, best: Point, is_accepted: jax.Array
+    ) -> "Proposer":
+        """With a trial from the `best` point. If the history is cleared, it is a plain step."""
+        comparable, plain = model.structures.comparable, self._plain_step_from(best)
         residual = comparable(best.summary - best.linearised_at)
         size = norm(residual)
         expected = jnp.fmin(self.error_per_change * size, LARGEST_ERROR)
 
-        def stepped(point: Point) -> jax.Array:
-            return point.linearised_at + step * (point.summary - point.linearised_at)
-
-        is_near, plain = is_accepted & (expected < _ACCELERATED_BELOW), stepped(best)
-        history = self.history.cleared_if(~is_near)
+        history = self.history.cleared_if(~(is_accepted & (expected < _ACCELERATED_BELOW)))
         history = history.added(plain.ravel(), residual / (model.reg * model.unit))
         mixed = history.mixed().reshape(plain.shape)
         goes_back = (comparable(mixed - best.linearised_at) * (residual / size)).sum() < 0
-        summary = jnp.where(goes_back, plain + _MOMENTUM * (plain - stepped(old)), mixed)
-        is_check = is_accepted & (expected < _CHECK_BELOW * tol)
-        trial = Trial(summary, jnp.array(False), history.length > 1, expected)
-        own = self._replace(trial=trial, history=history, step=step).checking_if(is_check, best)
+        onwards = plain + _MOMENTUM * (plain - self._plain_step_from(old))
+        trial = Trial(
+            summary=jnp.where(goes_back, onwards, mixed),
+            is_check=jnp.array(False),
+            is_extrapolated=history.length > 1,
+            expected_error=expected,
+        )
+        return self._replace(trial=trial, history=history)
 
-        is_due = (self.probes_left == _PROBES) & (is_check | (expected < _KICKED_BELOW))
-        is_probing = is_due | ((self.probes_left > 0) & (self.probes_left < _PROBES))
-        probe = when(is_due, lambda: plain + kick(model, _KICK), tried.summary)
-        probing = Trial(probe, jnp.array(False), jnp.array(True), jnp.maximum(expected, _KICK))
-        return own._replace(
-            trial=select(is_probing, probing, own.trial),
+    def _probing_if_due(self, model: Model, best: Point, tried: Point) -> "Proposer":
+        """The first probe is the kick. Each later one goes on from the last, accepted or not."""
+        expected = self.trial.expected_error
+        is_kick = (self.probes_left == _PROBES) & (self.trial.is_check | (expected < _KICKED_BELOW))
+        is_probing = is_kick | ((self.probes_left > 0) & (self.probes_left < _PROBES))
+        probe = Trial(
+            summary=when(
+                is_kick, lambda: self._plain_step_from(best) + kick(model, _KICK), tried.summary
+            ),
+            is_check=jnp.array(False),
+            is_extrapolated=jnp.array(True),
+            expected_error=jnp.maximum(expected, _KICK),
+        )
+        return self._replace(
+            trial=select(is_probing, probe, self.trial),
             probes_left=self.probes_left - is_probing.astype(np.int32),
         )
 

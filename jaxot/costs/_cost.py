@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, NoReturn, Self, TypeVar
+from typing import ClassVar, NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,22 +36,11 @@ from jaxot.costs._entry_checks import (
     check_values,
     screen_traced,
 )
+from jaxot.costs._geometry import Geometry
 from jaxot.costs._marks import UNMARKED, Marks, keeping
 from jaxot.costs._product import product
 
 _Kind = TypeVar("_Kind", bound="Cost")
-
-
-class Geometry(NamedTuple):
-    """A cost as `|x - y| ** p` between known points, in float64 on the host."""
-
-    x: np.ndarray  # (n, d)
-    y: np.ndarray
-    p: float
-    period: np.ndarray  # for each axis; inf if it does not wrap
-    position_error: float  # no point is farther than this from the caller's own
-    equal_means_equal: bool  # whether the two sides are equal here only if the caller's are
-    pixel: float | None = None  # on a grid, its least spacing
 
 
 class Cost(Stored):
@@ -465,9 +454,8 @@ def from_entries(name: str, entries: formats.Entries, level: object, data: str =
         entries = entries._replace(rows=np.zeros(0, int), cols=np.zeros(0, int))
     formats.check_range(name, entries._replace(shape=shape))
     check_unique(name, np.asarray(entries.rows), np.asarray(entries.cols), shape[1])
-    return assemble(
-        SparseCost, _build_pattern(entries.rows, entries.cols, shape), values, background
-    )
+    rows, cols = (np.array(x, np.int32) for x in (entries.rows, entries.cols))
+    return assemble(SparseCost, EntryPattern.concrete(rows, cols, shape), values, background)
 
 
 def check_cost(name: str, cost: object) -> None:
@@ -481,9 +469,3 @@ def check_cost(name: str, cost: object) -> None:
         )
     if cost._is_batch:
         raise ValueError(f"{name} is a batch of costs. Map over it with jax.vmap.")
-
-
-def _build_pattern(rows: AnyArray, cols: AnyArray, shape: tuple[int, int]) -> EntryPattern:
-    if checks.is_traced(rows, cols):
-        return EntryPattern.traced(jnp.asarray(rows), jnp.asarray(cols), shape)
-    return EntryPattern.concrete(np.array(rows, np.int32), np.array(cols, np.int32), shape)

@@ -19,10 +19,10 @@ from jaxot._kernel.rule import Formula, in_dtype
 from jaxot._kernel.tiled_matrix import matrix_of
 from jaxot._layouts.blocks import AllPairs
 from jaxot.costs._clouds import GivenClouds, Parts, difference, split_digits
-from jaxot.costs._cost import Geometry
 from jaxot.costs._distance import Centred, Distance, Expanded, by_axis
 from jaxot.costs._entry_checks import check_full_powers
 from jaxot.costs._full import FullCost, full_cost
+from jaxot.costs._geometry import Geometry
 from jaxot.costs._periodic import less_whole_turns
 from jaxot.costs._source import (
     Made,

@@ -15,10 +15,10 @@ from jaxot._kernel.block_matrix import BlockMatrix
 from jaxot._kernel.separable import SeparableMatrix, separates
 from jaxot._kernel.tiled_matrix import matrix_of
 from jaxot._layouts.blocks import AllPairs
-from jaxot.costs._cost import Geometry
 from jaxot.costs._distance import Distance
 from jaxot.costs._entry_checks import check_full_powers
 from jaxot.costs._full import FullCost, full_cost
+from jaxot.costs._geometry import Geometry
 from jaxot.costs._source import Made, Source, Usable
 
 _SPACING_ERROR = 2.0**-46  # relative, of two parts in float32, and of multiplying by it in float64

@@ -19,7 +19,7 @@ from jaxot._kernel.matrix import CostMatrix
 from jaxot._kernel.rule import Entries, Formula
 from jaxot._kernel.tiled_matrix import matrix_of
 from jaxot._layouts.blocks import AllPairs
-from jaxot.costs._cost import Geometry
+from jaxot.costs._geometry import Geometry
 
 # For each side, the points that have coordinates, or None if all do.
 Usable = tuple[AnyArray | None, AnyArray | None]

@@ -1,0 +1,17 @@
+"""What the coarse-to-fine solver needs to know of a cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Geometry(NamedTuple):
+    """A cost as `|x - y| ** p` between known points, in float64 on the host."""
+
+    x: np.ndarray  # (n, d)
+    y: np.ndarray
+    p: float
+    period: np.ndarray  # for each axis; inf if it does not wrap
+    position_error: float  # no point is farther than this from the caller's own
+    equal_means_equal: bool  # whether the two sides are equal here only if the caller's are
+    pixel: float | None = None  # on a grid, its least spacing
