@@ -91,7 +91,7 @@ class General(Structures):
         if not self.is_balanced:
             gradient += (A.squared_times(p) + A.T.squared_times(p))[:, None]
             gradient += (B.squared_times(q) + B.T.squared_times(q))[None]
-        return Measured(gradient, masses, self.marginal_terms(p, q))
+        return Measured(gradient, masses, (p, q))
 
     def marginal_terms(self, p: jax.Array, q: jax.Array) -> jax.Array:
         return (p * self.A.squared_times(p)).sum() + (q * self.B.squared_times(q)).sum()

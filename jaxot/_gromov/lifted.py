@@ -100,14 +100,27 @@ class Lifted(Structures):
         return matmul(matmul(A, cross), B.T) + matmul(matmul(A.T, cross), B)
 
     def measured(self, P: Joint, may_assume_symmetry: bool = False) -> Measured:
-        A, B, image = self.A, self.B, P.times(self.B.features)
-        p, q = image[:, 0], P.marginals()[1]
+        A, B, (image, q) = self.A, self.B, self._image_and_col_sums(P)
+        p = image[:, 0]
         own = _Moments(matmul(A.features.T, image), A.moments(p), B.moments(q))
         rows, cols = A.squared(own.rows), B.squared(own.cols)
         if self.is_balanced:
             rows, cols = 0 * rows, 0 * cols
         functional = _Moments(-2 * self._coefficients(own.cross), rows, cols)
-        return Measured(own.joined(), functional.joined(), self.marginal_terms(p, q))
+        return Measured(own.joined(), functional.joined(), (p, q))
+
+    def _image_and_col_sums(self, P: Joint) -> Pair:
+        """`P @ Fb`, and q, scaled to agree with that product on `q @ B**2 @ q`.
+
+        Two passes may round a plan's entries differently, by an ulp of the cost over reg. The terms
+        of the distortion cancel only if they are those of one matrix.
+        """
+        Fb, q = self.B.features, P.marginals()[1]
+        slopes = (matmul(Fb, self.B.squared(self.B.moments(q))) * Fb).sum(1)  # of that term, in q
+        slopes = lax.stop_gradient(jnp.where(q > 0, jnp.abs(slopes), 0))
+        image = P.times(jnp.hstack([Fb, slopes[:, None]]))
+        by_product, by_sums = lax.stop_gradient((image[:, -1].sum(), (q * slopes).sum()))
+        return image[:, :-1], q * jnp.where(by_sums > tiny(q), by_product / by_sums, 1)
 
     def marginal_terms(self, p: jax.Array, q: jax.Array) -> jax.Array:
         rows, cols = self.A.moments(p), self.B.moments(q)

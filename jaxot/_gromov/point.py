@@ -49,7 +49,7 @@ def point_of(model: Model, posed: Posed, linearised_at: jax.Array, solution: Sol
     tangent, distortion = pairing(found.functional, linearised_at), structures.distortion(found)
     linear, own = (
         model.unit * marginals.value(x, model.reg)
-        for x in (objective, objective + posed.misfit(solution))
+        for x in (objective, objective + posed.misfit(solution, found.marginals))
     )
     return Point(
         linearised_at=linearised_at,

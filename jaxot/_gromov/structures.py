@@ -64,7 +64,7 @@ class Joint(NamedTuple):
 class Measured(NamedTuple):
     summary: jax.Array
     functional: jax.Array  # the plan as a linear function of summaries: see `pairing`
-    marginal_terms: jax.Array
+    marginals: Pair  # as the other members saw them
 
 
 def pairing(functional: jax.Array, summary: jax.Array) -> jax.Array:
@@ -110,7 +110,7 @@ class Structures(abc.ABC):
     def distortion(self, found: Measured) -> jax.Array:
         """Its terms cancel for a good match, so this may be below 0 by their rounding."""
         quadratic = pairing(found.functional, found.summary) / 2
-        return quadratic + found.marginal_terms if self.is_balanced else quadratic
+        return quadratic + self.marginal_terms(*found.marginals) if self.is_balanced else quadratic
 
     @property
     def counted(self) -> Pair:

@@ -14,6 +14,8 @@ from scipy.sparse import csgraph
 
 import jaxot
 from jaxot import Status, costs
+from jaxot._gromov.lifted import Lifted, LowRank
+from jaxot._gromov.structures import Joint
 
 N, M = 12, 12
 RNG = np.random.default_rng(0)
@@ -127,6 +129,32 @@ def test_a_small_reg_gives_the_marginals_or_says_why_not():
 def test_any_units_give_the_right_value(unit_x, unit_y):
     A, B, reg = unit_x * squares(X), unit_y * squares(Y), 0.1 * unit_x * unit_y
     assert_is_stationary(*solve(A, B, reg, A_WEIGHTS, B_WEIGHTS), A, B, A_WEIGHTS, B_WEIGHTS, reg)
+
+
+def test_the_distortion_is_right_though_two_passes_round_a_plan_differently():
+    P = np.eye(N) / N + 1e-4
+    other_pass = P * (1 + 1e-4 * np.sign(np.square(X).sum(1) - 1))
+    joint = Joint.of_matrix(P)._replace(marginals=Joint.of_matrix(other_pass).marginals)
+    A = LowRank.of_distance(jnp.asarray(X), None, UNIFORM)
+    structures = Lifted((UNIFORM, UNIFORM), 1.0, None, 0.0, True, A, A, None)
+    found = structures.distortion(structures.measured(joint))
+    assert_allclose(found, oracles.distortion(squares(X), squares(X), P), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_sharp_match_between_clouds_has_its_value_from_any_start(default_config):
+    rng, n = np.random.default_rng(0), 60
+    x = rng.exponential(size=(n, 2)) * [3, 1]
+    x, weights = x / squares(x).mean() ** 0.5, np.full(n, 1 / n)
+    y = x[::-1] @ np.linalg.qr(rng.normal(size=(3, 2)))[0].T
+    structures, init = (costs.points(x, x), costs.points(y, y)), np.outer(weights, weights)
+    for reg in (0.01, 0.002, 0.002, 0.001):
+        res = jaxot.gromov_wasserstein(*structures, reg=reg, init=init)
+        init, A, B = np.float64(res.plan.todense()), squares(x), squares(y)
+        value = oracles.gromov_value(A, B, init, weights, weights, reg)
+        assert_allclose(
+            [res.value, res.distortion], [value, oracles.distortion(A, B, init)], 0, 1e-5
+        )
 
 
 def test_points_without_weight_change_nothing():
