@@ -51,18 +51,20 @@ def completed(graph: Graph, start: Matching) -> Progress:
     passed = jnp.cumsum(is_free, dtype=np.int32)
     free_rows = inverted(jnp.where(is_free, passed - 1, FREE), len(is_free))
 
-    def is_running(progress: Progress) -> jax.Array:
-        return progress.is_feasible & (progress.searches < passed[-1])
+    def rows_left(progress: Progress) -> jax.Array:
+        return jnp.where(progress.is_feasible, passed[-1] - progress.searches, 0)
 
     def advanced(progress: Progress) -> Progress:
-        root, is_wanted = jnp.maximum(free_rows[progress.searches], 0), is_running(progress)
+        # A batch waits for its longest search, and the last are the longest. So they coincide.
+        is_wanted = rows_left(progress) == batch_max(rows_left(progress))
+        root = jnp.maximum(free_rows[progress.searches], 0)
         matching, is_found = _augmented(graph, progress.matching, root, is_wanted)
         return unless_resting(
             is_wanted, Progress(matching, progress.searches + 1, is_found), progress
         )
 
     first = aligned(Progress(start, jnp.int32(0), jnp.array(True)))
-    return loop(lambda progress: batch_max(is_running(progress)), advanced, first)
+    return loop(lambda progress: batch_max(rows_left(progress)) > 0, advanced, first)
 
 
 class _Next(NamedTuple):

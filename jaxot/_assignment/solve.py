@@ -62,12 +62,14 @@ def _graph(matrix: CostMatrix, rows: jax.Array, cols: jax.Array, dtype: np.dtype
     # A row that is huge throughout would lose the potentials' digits. Stand-ins need true costs.
     lowest = matrix.c_transform(jnp.where(cols, zeros, -np.inf))
     lowest = jnp.where((lowest < FORBIDDEN_COST) & ~is_stand_in.any(), lowest, 0)
+    read = matrix.row_reader()
 
-    def row(i: jax.Array, costs: jax.Array) -> jax.Array:
+    def row(i: jax.Array) -> jax.Array:
+        costs = read(i)
         allowed = jnp.where(cols & (costs < FORBIDDEN_COST), costs - lowest[i], np.inf)
         return jnp.where(is_stand_in, 0, allowed)
 
-    return Graph(matrix.row_reader(row), rows, cols | is_stand_in)
+    return Graph(row, rows, cols | is_stand_in)
 
 
 def _spacing(graph: Graph, col_of_row: jax.Array) -> jax.Array:

@@ -6,6 +6,7 @@ from typing import SupportsInt
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxot._base import checks
@@ -61,20 +62,18 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "The result meets its tolerance.",
     Status.MAX_ITER: (
-        "The iterations ran out. Raise max_iter, or ask for less with a larger reg, tol or "
-        "accuracy. If the cost forbids pairs (inf), there may be no feasible plan. A debiased "
-        "barycenter needs a smaller reg instead, or debiased=False."
+        "The iterations ran out. Raise max_iter, or ask for less with a larger reg or tolerance. "
+        "If the cost forbids pairs (inf), there may be no feasible plan."
     ),
     Status.PRECISION_LIMIT: (
-        "The dtype cannot resolve this tol, accuracy or reg. Raise it, or pass float64 inputs "
+        "The dtype cannot resolve this tolerance or reg. Raise it, or pass float64 inputs "
         "after jax.config.update('jax_enable_x64', True). Weights with huge totals, such as raw "
         "counts, use up digits too: pass normalize=True. So does a huge cost that is meant to "
-        "forbid pairs: make it inf. A debiased barycenter needs a smaller reg, or debiased=False."
+        "forbid pairs: make it inf."
     ),
     Status.INFEASIBLE: (
         "There is no feasible plan: the forbidden pairs (inf) cut some mass off from every place "
-        "with room for it. Use a finite background, allow more pairs, or pass unbalanced=rho. "
-        "For an assignment, truncate the cost with a radius, and drop the matches that reach it."
+        "with room for it. Use a finite background, allow more pairs, or pass unbalanced=rho."
     ),
     Status.INVALID_INPUT: (
         "An input is invalid. Check for NaN, negative or all-zero weights, unequal totals, "
@@ -99,6 +98,11 @@ class Outcome(Stored):
     n_iter: jax.Array
     status: jax.Array
 
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        """A solver with remedies of its own gives those."""
+        return status.advice
+
     def _shortfall(self) -> tuple[str, jax.Array]:
         """The name and the size of what a solve that stops short has not brought down."""
         return "error", lax.stop_gradient(vars(self)["error"])
@@ -116,13 +120,13 @@ def status_if(
     return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
-def _failure(solver: str, status: SupportsInt, detail: str = "") -> str:
+def _failure(solver: str, kind: type[Outcome], status: SupportsInt, detail: str = "") -> str:
     outcome = Status(int(status))
-    return f"{solver} did not converge ({outcome.name}{detail}). {outcome.advice}"
+    return f"{solver} did not converge ({outcome.name}{detail}). {kind._advice(outcome)}"
 
 
-def _raise(solver: str, status: SupportsInt) -> None:
-    raise ConvergenceError(_failure(solver, status))
+def _raise(solver: str, kind: type[Outcome], status: SupportsInt) -> None:
+    raise ConvergenceError(_failure(solver, kind, status))
 
 
 def report(solver: str, result: Outcome, inputs: object, throw: bool) -> None:
@@ -131,20 +135,20 @@ def report(solver: str, result: Outcome, inputs: object, throw: bool) -> None:
     status = batch_max(status) if throw and checks.is_traced(status) else status
     if checks.is_traced(status):
         if throw:
-            stop = functools.partial(jax.debug.callback, functools.partial(_raise, solver), status)
-            lax.cond(status != 0, stop, lambda: None)
+            stop = functools.partial(_raise, solver, type(result))
+            lax.cond(status != 0, lambda: jax.debug.callback(stop, status), lambda: None)
         return
     if (outcome := Status(int(checks.to_numpy(status)))) == Status.CONVERGED:
         return
     invalid = outcome in (Status.INVALID_INPUT, Status.TOO_FEW_NEIGHBORS)
     if invalid and not checks.is_traced(inputs):
-        raise ValueError(f"{solver}: {outcome.name}. {outcome.advice}")
+        raise ValueError(f"{solver}: {outcome.name}. {result._advice(outcome)}")
     name, shortfall = result._shortfall()
     # An eager jax.grad leaves the status concrete, but may trace the figures.
-    figure = "" if checks.is_traced(shortfall) else f"{name} {checks.to_numpy(shortfall):.3g} "
-    message = _failure(
-        solver, outcome, f": {figure}after {checks.to_numpy(result.n_iter)} iterations"
-    )
+    known = checks.on_host(shortfall)
+    figure = "" if known is None or np.isnan(known) else f"{name} {known:.3g} "
+    detail = f": {figure}after {checks.to_numpy(result.n_iter)} iterations"
+    message = _failure(solver, type(result), outcome, detail)
     if throw:
         raise ConvergenceError(message)
     if not invalid:

@@ -15,13 +15,13 @@ from jaxot._base.batching import when
 from jaxot._base.records import record
 from jaxot._kernel.energy import FORBIDDEN_COST, Extent, Maxima, finite, rescaled
 from jaxot._kernel.kernel import Kernel
-from jaxot._kernel.matrix import GAP_RATIO, CostMatrix, RowChange, span_below_gap
+from jaxot._kernel.matrix import GAP_RATIO, CostMatrix, span_below_gap
 from jaxot._kernel.pairs import Pairs
 from jaxot._kernel.recomputed import RecomputedKernel
 from jaxot._kernel.rule import Entries, picked
 from jaxot._kernel.stored import StoredKernel
 from jaxot._layouts.blocks import AllPairs, block_numbers
-from jaxot._layouts.layout import Operands, take
+from jaxot._layouts.layout import Operands
 
 MOST_STORED = 2**24  # pairs, which take 64 MB in float32
 MOST_AT_ONCE = MOST_STORED  # pairs, over all the problems of a batch
@@ -96,15 +96,8 @@ class BlockMatrix(Pairs, CostMatrix):
 
         return jax.vmap(one)(rows, cols)
 
-    def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
-        if not is_stored(self.pattern):
-            return lambda i: prepared(i, self.block_at(i[None])[0])
-        table = self.by_rows(
-            lambda costs, rows: jax.vmap(prepared)(rows, costs),
-            lax.iota(np.int32, self.shape[0]),
-            headroom=1,
-        )
-        return lambda i: take(table, i)
+    def row_reader(self) -> Callable[[jax.Array], jax.Array]:
+        return lambda i: self.block_at(i[None])[0]
 
     def dense(self) -> jax.Array:
         return self.by_rows(_unchanged)

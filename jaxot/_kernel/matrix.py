@@ -14,8 +14,6 @@ from jaxot._base.powers import clamp, power_of_two
 from jaxot._kernel.energy import Extent, Scale, rescaled
 from jaxot._kernel.kernel import Kernel
 
-RowChange = Callable[[jax.Array, jax.Array], jax.Array]
-
 GAP_RATIO = 30  # between neighbouring costs, it sets the upper ones apart
 
 # A derivative in reg passes through its square, times entries of a plan. Between these powers of
@@ -86,9 +84,9 @@ class CostMatrix(Protocol):
         """`C[i, cols[i]]` for every row."""
         return self.at(lax.iota(np.int32, len(cols)), cols)
 
-    def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
-        """From i to `prepared(i, C[i])`, for a loop that reads many rows."""
-        return self.by_pair().row_reader(prepared)
+    def row_reader(self) -> Callable[[jax.Array], jax.Array]:
+        """From i to `C[i]`, for a loop that reads many rows."""
+        return self.by_pair().row_reader()
 
     def dense(self) -> jax.Array:
         """The n x m matrix."""

@@ -21,7 +21,7 @@ from jaxot._kernel.energy import (
     finite,
     rescaled,
 )
-from jaxot._kernel.matrix import CostMatrix, RowChange, span_below_gap
+from jaxot._kernel.matrix import CostMatrix, span_below_gap
 from jaxot._kernel.sparse_kernel import SparseKernel
 from jaxot._kernel.sparse_product import product
 from jaxot._kernel.sparse_rows import SparseRows, Values
@@ -116,7 +116,7 @@ class SparseMatrix(CostMatrix):
         places = jnp.where(at(cols, i) == j, i, n)
         return jnp.full(n, background).at[places].set(self.pattern.entries(stored), mode="drop")
 
-    def row_reader(self, prepared: RowChange) -> Callable[[jax.Array], jax.Array]:
+    def row_reader(self) -> Callable[[jax.Array], jax.Array]:
         (stored, background), (n, m) = self.values, self.shape
         rows, cols, values = lax.sort(
             (*self.pattern.pairs(), self.pattern.entries(stored)), num_keys=1
@@ -131,7 +131,7 @@ class SparseMatrix(CostMatrix):
                 lax.dynamic_slice_in_dim(x, starts[i], width) for x in (rows, cols, values)
             )
             places = jnp.full(m, background).at[jnp.where(own == i, j, m)]
-            return prepared(i, places.set(value, mode="drop"))
+            return places.set(value, mode="drop")
 
         return row
 

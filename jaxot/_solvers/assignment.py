@@ -24,6 +24,17 @@ from jaxot._solvers.launch import first_entries, padded_costs
 from jaxot.costs._clouds import read_masks
 from jaxot.costs._cost import Cost, check_cost
 
+_ADVICE = {
+    Status.PRECISION_LIMIT: (
+        "Rounding hides which matching is the best. Pass float64 inputs after "
+        "jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.INFEASIBLE: (
+        "The forbidden pairs (inf) leave no matching of min(n, m) pairs. To leave far pairs "
+        "unmatched, truncate the cost instead, and drop the matches that reach its limit."
+    ),
+}
+
 
 @record
 class AssignmentResult(Outcome):
@@ -50,6 +61,10 @@ class AssignmentResult(Outcome):
     g: jax.Array
     n_iter: jax.Array
     status: jax.Array
+
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        return _ADVICE.get(status, status.advice)
 
     def _shortfall(self) -> tuple[str, jax.Array]:
         return "gap", lax.stop_gradient(self.value - self.lower_bound)

@@ -19,7 +19,7 @@ from jaxot._base.arrays import Flag, epsilon, everywhere, is_positive
 from jaxot._base.checks import AnyArray
 from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
-from jaxot._base.status import Outcome
+from jaxot._base.status import Outcome, Status
 from jaxot._base.tangents import divide, substitute, void
 from jaxot._iteration.problem import Problem
 from jaxot._solvers.inputs import ZERO_REG, Inputs
@@ -46,6 +46,12 @@ class BarycenterResult(Outcome):
     error: jax.Array
     n_iter: jax.Array
     status: jax.Array
+
+    @classmethod
+    def _advice(cls, status: Status) -> str:
+        if status not in (Status.MAX_ITER, Status.PRECISION_LIMIT):
+            return status.advice
+        return f"{status.advice} A debiased barycenter needs a smaller reg, or debiased=False."
 
 
 def barycenter(

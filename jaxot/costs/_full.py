@@ -22,8 +22,9 @@ from jaxot._kernel.rule import Formula, Points, Rule
 from jaxot._layouts.blocks import AllPairs
 from jaxot._layouts.sharded import entry_sharding
 from jaxot.costs import _formats as formats
-from jaxot.costs._cost import Cost, Geometry
+from jaxot.costs._cost import Cost
 from jaxot.costs._entry_checks import check_costs
+from jaxot.costs._geometry import Geometry
 from jaxot.costs._marks import UNMARKED
 from jaxot.costs._source import FromMatrix, FromRule, Made, Source, Usable
 
@@ -219,6 +220,11 @@ def dense(C: ArrayLike) -> FullCost:
     if formats.is_sparse(C):
         raise TypeError("C is sparse. Use SparseCost(C, background=...).")
     matrix = formats.check_matrix("C", checks.real_array("C", C))
+    if not matrix.size:
+        raise ValueError(
+            f"C has shape {matrix.shape}, but a side cannot be empty. For an assignment with "
+            "nothing to match, pad that side and mask it."
+        )
     check_costs("C", matrix)
     matrix = checks.cast(matrix, checks.working_dtype(matrix))
     cost = full_cost(FromMatrix(matrix), AllPairs((matrix.shape[0], matrix.shape[1])))

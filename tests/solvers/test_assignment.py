@@ -121,6 +121,14 @@ def test_a_batch_has_a_status_for_each_element_and_a_gradient():
     assert res.col_of_row.dtype == res.row_of_col.dtype == np.int32 and res.lower_bound[5] == 0
 
 
+def test_elements_with_different_numbers_of_free_rows_each_get_their_optimum():
+    problems = [seeded(len(KINDS) + k) for k in range(len(KINDS))]
+    results = jax.device_get(jax.vmap(solve)(*map(np.stack, zip(*problems, strict=True))))
+    assert len(set(results.n_iter)) > 2
+    for k, problem in enumerate(problems):
+        assert not faults(jax.tree.map(lambda x, k=k: x[k], results), *problem), KINDS[k]
+
+
 def test_concrete_faults_are_named_and_results_pickle():
     with pytest.raises(ValueError, match="NaN"):
         jaxot.assignment(costs.dense([[np.nan, 1]]))
@@ -128,8 +136,10 @@ def test_concrete_faults_are_named_and_results_pickle():
         jaxot.assignment(costs.dense([[0, 1]]), mask=(None, np.ones(3, bool)))
     with pytest.raises(ValueError, match=r"y\[1\] is a zero vector"):
         jaxot.assignment(costs.cosine([[1, 0]], [[1, 1], [0, 0]]))
+    with pytest.raises(ValueError, match=r"C has shape \(3, 0\).*pad that side and mask it"):
+        costs.dense(np.zeros((3, 0)))
     blocked = costs.dense([[1, np.inf], [2, np.inf]])
-    with pytest.warns(jaxot.ConvergenceWarning, match="INFEASIBLE"):
+    with pytest.warns(jaxot.ConvergenceWarning, match=r"INFEASIBLE: after.*no matching of min"):
         jaxot.assignment(blocked)
     with pytest.raises(jaxot.ConvergenceError, match="INFEASIBLE"):
         jaxot.assignment(blocked, throw=True)
