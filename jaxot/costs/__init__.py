@@ -1,7 +1,7 @@
 """Builders of costs from point clouds, grids, functions, matrices, graphs and sparse factors.
 
-None takes memory of size n x m. A full cost holds only its inputs. A sparse one counts its entries
-first, and refuses more than `max_entries`.
+Only `dense`, and `graph` without a radius, hold an n x m matrix. Any other full cost holds only its
+inputs. A sparse one counts its entries first, and refuses more than `max_entries`.
 """
 
 from jaxot.costs._cosine import cosine
