@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import matching
 import numpy as np
+import optax
+import structures
 from harness import in_new_process, report, scattered
 from ott.geometry.pointcloud import PointCloud
 from ott.solvers import linear
@@ -22,7 +25,10 @@ PEERS = {
     "value and gradient, points": "OTT-JAX's value and gradient",
     "value and gradient, points passed into `jit`": "OTT-JAX's value and gradient",
     "`approx_ot`, points": "OTT-JAX's value",
+    "the README's loss and its gradient": "OTT-JAX's divergence and gradient",
     "divergence and gradient, moving points": "OTT-JAX's divergence and gradient",
+    "`assignment`": "Optax's Hungarian algorithm",
+    "`gromov_wasserstein`": "OTT-JAX's Gromov-Wasserstein",
     "Hessian product of every output in every input": "its own value and gradient",
 }
 
@@ -43,6 +49,10 @@ def program(name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
     def full(x: Any, y: Any) -> jax.Array:
         return jaxot.sinkhorn(jaxot.costs.points(x, y), reg=REG).value
 
+    def loss(x: Any, y: Any) -> jax.Array:
+        cost = jaxot.costs.points(x, y)
+        return jaxot.sinkhorn_divergence(cost, reg=0.05 * cost.mean()).value
+
     def everything(inputs: Any) -> jax.Array:
         a, b, values, background, reg, rho = inputs
         sol = jaxot.sinkhorn(general.with_values(values, background), a, b, reg=reg, unbalanced=rho)
@@ -59,7 +69,15 @@ def program(name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         "value and gradient, points": (gradient(value), (a, a)),
         "value and gradient, points passed into `jit`": (gradient(value), (a, a, points)),
         "`approx_ot`, points": (lambda *w: jaxot.approx_ot(points, *w, accuracy=REG).value, (a, a)),
+        "the README's loss and its gradient": (gradient(loss), (x, y)),
         "divergence and gradient, moving points": (gradient(divergence), (x, y)),
+        "`assignment`": (matching.value, (x, y)),
+        "Optax's Hungarian algorithm": (optax.assignment.hungarian_algorithm, (x @ y.T,)),
+        "`gromov_wasserstein`": (lambda x, y: structures.between_clouds(x, y, REG).value, (x, y)),
+        "OTT-JAX's Gromov-Wasserstein": (
+            lambda x, y: structures.by_ott(PointCloud(x), PointCloud(y), REG),
+            (x, y),
+        ),
         "Hessian product of every output in every input": (
             lambda at, direction: jax.jvp(jax.grad(everything), (at,), (direction,)),
             (every, every),

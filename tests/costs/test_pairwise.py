@@ -348,6 +348,7 @@ def test_the_error_bound_counts_what_the_closure_lost(default_config, nest):
         assert 20 <= error(cost) < 256  # two ulps
 
 
+@pytest.mark.slow
 def test_the_error_bound_of_integers(default_config):
     t = 1_700_000_000 + np.array([0, 100, 100_001])
     bound, exact = checked_error(lambda xp, p, q: (p - q) ** 2, t, t + 20)
