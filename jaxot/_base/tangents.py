@@ -11,6 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.typing import DTypeLike
 
+from jaxot._base.arrays import Pair
 from jaxot._base.batching import aligned
 from jaxot._base.markers import batched_with, with_derivative_of, zero_when_transposed
 from jaxot._base.powers import clamp, largest_exponent, power_of_two
@@ -201,20 +202,28 @@ def _void_jvp(
 void.defjvp(_void_jvp, symbolic_zeros=True)
 
 
-@jax.custom_vjp
+@jax.custom_jvp
 def without_derivative(x: jax.Array, link: jax.Array) -> jax.Array:
-    """`x`, whose gradient is NaN if anything uses it, and so never a silent zero.
+    """`x`, whose derivative is NaN if anything uses it, and so never a silent zero.
 
-    The NaN goes to `link`, a scalar that depends on the inputs: see `dependence`.
+    The NaN goes to `link`, a zero that depends on the inputs: see `dependence`.
     """
-    return x
+    return x + link.astype(x.dtype)
 
 
-# The cotangent of `link` is 0 or NaN, so a batch may count it any number of times.
-without_derivative.defvjp(
-    lambda x, link: (without_derivative(x, link), None),
-    lambda _, cotangent: (None, _nan_unless_zero(cotangent, jnp.array(True)).sum()),
-)
+def _without_derivative_jvp(primals: Pair, tangents: Pair) -> Pair:
+    (x, link), (_, change) = primals, tangents
+    # Changes of the inputs may cancel in the link, so only a cotangent of zero is spared.
+    change = lax.custom_linear_solve(
+        lambda v: v,
+        jnp.zeros_like(x) + change.astype(x.dtype),
+        solve=lambda _, v: v * np.nan,
+        transpose_solve=lambda _, v: _nan_unless_zero(v, jnp.array(True)),
+    )
+    return without_derivative(x, link), change
+
+
+without_derivative.defjvp(_without_derivative_jvp)
 
 
 @jax.custom_jvp

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxot._base.arrays import epsilon
-from jaxot._base.tangents import differentiated_as
+from jaxot._base.tangents import dependence, differentiated_as, without_derivative
 from jaxot._derivatives import implicit
 from jaxot._derivatives.fixed_point import fixed_point
 from jaxot._gromov.model import Model, Posed
@@ -51,7 +51,8 @@ def _through_fixed_point(
 
 @differentiated_as(_through_fixed_point, 0)
 def _summary(model: Model, point: Point, options: LinearOptions) -> jax.Array:
-    return point.linearised_at
+    # Only a second derivative looks inside. The rules here are right to first order, so it is NaN.
+    return without_derivative(point.linearised_at, dependence(model, model.reg.dtype))
 
 
 def stationary(model: Model, point: Point, options: LinearOptions) -> Stationary:

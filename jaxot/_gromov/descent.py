@@ -16,7 +16,7 @@ from jaxot._gromov.model import Model, Posed
 from jaxot._gromov.point import Point, distance_between, is_no_higher, point_of
 from jaxot._gromov.trials import Proposer
 from jaxot._iteration.options import Options, Start
-from jaxot._iteration.solution import Solution
+from jaxot._iteration.solution import Solution, rounding_misplaces
 from jaxot._iteration.state import RUNNING
 from jaxot._schedules.solve import solve
 
@@ -73,9 +73,7 @@ def _turn(model: Model, options: Options, state: _State) -> _State:
         (state.proposer, state.best.error),
     )
 
-    status = _status(
-        posed, solution, error <= options.tol, _is_last(options, state), state.setbacks
-    )
+    status = _status(posed, solution, error, options, state)
     descends = is_no_higher(model, old, new, posed.problem.extent.span)
     is_accepted = (done == 0) | ((status == RUNNING) & descends)
     point, error = select(is_accepted, new, old), jnp.where(is_accepted, np.inf, error)
@@ -137,17 +135,14 @@ def _solved(
 
 
 def _status(
-    posed: Posed,
-    solution: Solution,
-    is_within_tol: jax.Array,
-    is_last: jax.Array,
-    setbacks: jax.Array,
+    posed: Posed, solution: Solution, error: jax.Array, options: Options, state: _State
 ) -> jax.Array:
-    ran_out = setbacks < _PATIENCE
-    status = status_if(
-        is_last, status_if(ran_out, Status.MAX_ITER, Status.PRECISION_LIMIT), RUNNING
-    )
-    status = status_if(is_within_tol, Status.CONVERGED, status)
+    failure = status_if(state.setbacks < _PATIENCE, Status.MAX_ITER, Status.PRECISION_LIMIT)
+    # The inner solve's own status is no guide, because its tolerance is far tighter.
+    is_imprecise = rounding_misplaces(posed.problem, solution.rows, solution.cols, options.tol)
+    success = status_if(is_imprecise, Status.PRECISION_LIMIT, Status.CONVERGED)
+    status = status_if(_is_last(options, state), failure, RUNNING)
+    status = status_if(error <= options.tol, success, status)
     status = status_if(solution.status == Status.INFEASIBLE, Status.INFEASIBLE, status)
     # With valid inputs, an invalid cost is one that has overflowed.
     return status_if(posed.problem.invalid, Status.PRECISION_LIMIT, status)

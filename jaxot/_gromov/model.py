@@ -43,18 +43,6 @@ class Posed(NamedTuple):
     def plan(self, solution: Solution) -> OpenPlan:
         return OpenPlan(self.problem.matrix, KernelCoupling(self.kernel(solution), ()))
 
-    def misfit(self, solution: Solution, marginals: Pair) -> jax.Array:
-        """What the objective of a plan with these `marginals` has beyond the dual one."""
-        wanted = self.problem.marginals
-        if not wanted.is_balanced:
-            return jnp.zeros_like(self.problem.reg)  # the penalties price that already
-        sides = zip(marginals, wanted.weights, solution.potentials, self.rest, strict=True)
-        by_row, by_col = (
-            ((found / wanted.nominal_mass - weights) * (potential + rest)).sum()
-            for found, weights, potential, rest in sides
-        )
-        return by_row + by_col
-
 
 @record
 class Model:

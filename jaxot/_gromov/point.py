@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxot._base.arrays import tiny
 from jaxot._gromov.distance import l1_distance
 from jaxot._gromov.model import Model, Posed
-from jaxot._gromov.structures import Joint, pairing
+from jaxot._gromov.structures import Joint, Measured, pairing
 from jaxot._iteration.solution import Solution
 
 _SHORT = 0.1  # a symmetrised KL divergence up to which its two halves are about equal
@@ -46,11 +46,11 @@ def point_of(model: Model, posed: Posed, linearised_at: jax.Array, solution: Sol
     """The objective is the linearised one, with Q's tangent exchanged for Q itself."""
     structures, marginals, objective = model.structures, model.marginals, posed.objective(solution)
     found = structures.measured(Joint.of_plan(posed.plan(solution)), may_assume_symmetry=True)
-    tangent, distortion = pairing(found.functional, linearised_at), structures.distortion(found)
-    linear, own = (
-        model.unit * marginals.value(x, model.reg)
-        for x in (objective, objective + posed.misfit(solution, found.marginals))
-    )
+    linear = model.unit * marginals.value(objective, model.reg)
+    quadratic, tangent = (pairing(found.functional, x) for x in (found.summary / 2, linearised_at))
+    merit = linear + structures.alpha * (quadratic - tangent)
+    distortion = structures.distortion(found)
+    below_zero = jnp.maximum(-distortion, 0)  # by rounding
     return Point(
         linearised_at=linearised_at,
         solution=solution,
@@ -58,10 +58,28 @@ def point_of(model: Model, posed: Posed, linearised_at: jax.Array, solution: Sol
         functional=found.functional,
         reference=posed.problem.extent.reference,
         mass=marginals.plan_mass(objective, model.reg),
-        merit=linear + structures.alpha * (pairing(found.functional, found.summary) / 2 - tangent),
-        value=own + structures.alpha * (jnp.maximum(distortion, 0) - tangent),
-        distortion=jnp.maximum(distortion, 0),
+        merit=merit,
+        value=merit + _of_marginals(model, posed, solution, found) + structures.alpha * below_zero,
+        distortion=distortion + below_zero,
     )
+
+
+def _of_marginals(model: Model, posed: Posed, solution: Solution, found: Measured) -> jax.Array:
+    """What a balanced plan's objective has beyond its merit.
+
+    That is the marginal terms, and the potentials' price for missing the weights. Errors in p and q
+    cancel between the two, if p and q have one total: the potentials hold an arbitrary constant.
+    """
+    structures, marginals, (p, q) = model.structures, model.marginals, found.marginals
+    if not marginals.is_balanced:
+        return jnp.zeros_like(model.reg)  # the merit has both already
+    q *= p.sum() / jnp.maximum(q.sum(), tiny(q))
+    sides = zip((p, q), marginals.weights, solution.potentials, posed.rest, strict=True)
+    by_row, by_col = (
+        ((sums - marginals.nominal_mass * weights) * (potential + rest)).sum()
+        for sums, weights, potential, rest in sides
+    )
+    return structures.alpha * structures.marginal_terms(p, q) + model.unit * (by_row + by_col)
 
 
 def distance_between(model: Model, old: Point, posed: Posed, new: Point) -> jax.Array:

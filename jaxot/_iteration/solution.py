@@ -180,7 +180,7 @@ def _is_imprecise(problem: Problem, options: Options, rows: Solved, cols: Solved
     cancels = epsilon(value) * size > THREE_DIGITS * jnp.maximum(jnp.abs(value), least)
     # To first order, what the columns' error does to the value. Symmetric rows do as much again.
     value_error = (terms[1] * (1 - cols.side.ratio)).sum() / options.step.share
-    is_misplaced = _misplaced_mass(problem, rows, cols) > jnp.maximum(options.tol, _LEAST_MISPLACED)
+    is_misplaced = rounding_misplaces(problem, rows, cols, options.tol)
     return cancels | is_misplaced | _bans_magnify_error(problem, options.tol, value, value_error)
 
 
@@ -198,11 +198,11 @@ def _bans_magnify_error(
     return has_bans & (jnp.abs(value_error) > _VALUE_TOLS * tol * ordinary + paid_in_bans / 2)
 
 
-def _misplaced_mass(problem: Problem, rows: Solved, cols: Solved) -> jax.Array:
-    """How much of the plan the rounding of the costs could move."""
+def rounding_misplaces(problem: Problem, rows: Solved, cols: Solved, tol: jax.Array) -> jax.Array:
+    """Whether the rounding of the costs could move too much of the plan."""
     potentials = rows.potential, cols.potential
     by_row, by_col = (
         (at.side.target * jnp.minimum(noise / problem.reg, 1)).sum()
         for at, noise in zip((rows, cols), problem.matrix.rounding(potentials), strict=True)
     )
-    return (by_row + by_col) / 2
+    return (by_row + by_col) / 2 > jnp.maximum(tol, _LEAST_MISPLACED)

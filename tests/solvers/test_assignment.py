@@ -170,6 +170,15 @@ def test_masked_points_of_any_cost_may_be_nan():
         assert res.converged and res.value == 1.25
 
 
+def test_the_hessian_is_that_of_the_matched_costs_and_the_potentials_have_none():
+    def found(x):
+        return jaxot.assignment(costs.points(x, [2.5, 0.5, 9], p=3))
+
+    x = np.float32([0, 1])  # at 0.5 and 1.5 from their partners
+    assert_allclose(jax.hessian(lambda x: found(x).value)(x), np.diag([3, 9]), 1e-5)
+    assert np.isnan(jax.jvp(lambda x: found(x).f, (x,), (np.float32([1, -1]),))[1]).all()
+
+
 def test_large_costs_are_not_formed_and_lower_for_accelerators():
     n, sparse = 160 * 150, costs.grid((160, 150), radius=2)
 

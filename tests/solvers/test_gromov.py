@@ -37,6 +37,12 @@ def between_matrices(A, B, a, b, reg, fused=NO_FUSED, alpha=1.0, max_iter=500):
     return res, res.plan.todense()
 
 
+@jax.jit
+def between_clouds(x, y, reg):
+    res = jaxot.gromov_wasserstein(costs.points(x, x), costs.points(y, y), reg=reg)
+    return res, res.plan.todense()
+
+
 def solve(A, B, reg, a=UNIFORM, b=UNIFORM, fused=NO_FUSED, alpha=1.0, max_iter=500):
     """In float32."""
     with jax.enable_x64(False):
@@ -155,6 +161,27 @@ def test_a_sharp_match_between_clouds_has_its_value_from_any_start(default_confi
         assert_allclose(
             [res.value, res.distortion], [value, oracles.distortion(A, B, init)], 0, 1e-5
         )
+
+
+@pytest.mark.slow
+def test_an_outlier_whose_costs_are_too_large_for_reg_is_a_precision_limit(default_config):
+    for seed in range(12):
+        x, y = np.random.default_rng(seed).exponential(size=(2, 33, 3)) * [0.6, 0.18, 0.3]
+        x[0] += 10
+        for reg, status in [(0.1, Status.CONVERGED), (1e-3, Status.PRECISION_LIMIT)]:
+            res, P = between_clouds(x, y, reg)
+            assert res.status == status, (seed, reg)
+            assert not res.converged or np.abs(P.sum(1) - 1 / 33).sum() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_second_derivative_is_nan_and_not_wrong():
+    def value(A):
+        return jaxot.gromov_wasserstein(costs.dense(A), costs.grid(3), reg=1).value
+
+    A = np.float64(ring(3))
+    gradient, second = jax.jit(lambda A: jax.jvp(jax.grad(value), (A,), (A,)))(A)
+    assert np.isfinite(gradient).all() and np.isnan(second).all()
 
 
 def test_points_without_weight_change_nothing():
