@@ -113,14 +113,17 @@ def _augmented(
         new = _Search(distances, jnp.where(is_better, col, search.via), nearest(distances))
         return unless_resting(can_settle(search), new, search)
 
-    lowest = reduced(root).min()
-    distances = jnp.where(is_wanted & (lowest < np.inf), jnp.abs(reduced(root) - lowest), np.inf)
+    from_root = reduced(root)
+    lowest = from_root.min()
+    # abs clears the sign of a -0.0, which would read as settled.
+    distances = jnp.where(is_wanted & (lowest < np.inf), jnp.abs(from_root - lowest), np.inf)
     first = _Search(distances, jnp.full_like(every, FREE), nearest(distances))
     search = loop(lambda search: batch_max(can_settle(search)), settled, aligned(first))
 
     length = search.nearest.distance
-    is_found = length < np.inf
-    lowered = jnp.where(is_found & jnp.signbit(search.distance), g - (length + search.distance), g)
+    is_found, is_settled = length < np.inf, jnp.signbit(search.distance)
+    # g[j] -= length - distance[j] for each settled column, whose distance is held negated.
+    lowered = jnp.where(is_found & is_settled, g - (length + search.distance), g)
     end = jnp.where(is_found, search.nearest.col, FREE)
     return Matching(_shifted_along(row_of_col, search.via, end, root), lowered), is_found
 
