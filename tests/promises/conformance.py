@@ -424,7 +424,7 @@ def scanned(build, problem):
 
 @functools.lru_cache(1)
 def scans_on_devices(kind):
-    """`scanned` and its gradient on each device. Where `shard_map` does not apply, they loop."""
+    """`scanned` and its gradient for each share. Where `shard_map` does not apply, they loop."""
     _, problem, build = prepare(kind)
     program = jax.value_and_grad(functools.partial(scanned, build), has_aux=True)
     problems = [problem._replace(reg=share * problem.reg) for share in SHARES]
@@ -436,8 +436,12 @@ def scans_on_devices(kind):
         return jax.tree.map(lambda x: x[None], found)
 
     mapped = jax.shard_map(on_device, mesh=MESH, in_specs=jax.P("x"), out_specs=jax.P("x"))
-    found = jax.device_get(unoptimised_jit(mapped)(jax.tree.map(lambda *x: np.stack(x), *problems)))
-    return [jax.tree.map(lambda x, k=k: x[k], found) for k in range(len(SHARES))]
+    mapped, results = unoptimised_jit(mapped), []
+    for first in range(0, len(problems), MESH.size):  # a machine may have fewer devices than shares
+        batch = jax.tree.map(lambda *x: np.stack(x), *problems[first : first + MESH.size])
+        found = jax.device_get(mapped(batch))
+        results += [jax.tree.map(lambda x, k=k: x[k], found) for k in range(MESH.size)]
+    return results
 
 
 def assert_scan_matches(kind, device):

@@ -23,7 +23,7 @@ import jaxot
 from jaxot import costs
 from jaxot._base.thresholds import CPU, Thresholds
 
-MESH = jax.make_mesh((4,), ("x",), (jax.sharding.AxisType.Auto,))
+MESH = jax.make_mesh((min(jax.device_count(), 4),), ("x",), (jax.sharding.AxisType.Auto,))
 
 
 class Example(NamedTuple):
