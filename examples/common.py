@@ -40,6 +40,14 @@ def colours(name: str) -> np.ndarray:
     return np.float32(getattr(data, name)() / 255)
 
 
+def patches(name: str, count: int, side: int = 8) -> np.ndarray:
+    """Squares from random places of a photograph, as points in `side ** 2` dimensions."""
+    grey = photograph(name, 512) * 512**2
+    rows, cols = np.random.default_rng(0).integers(len(grey) - side + 1, size=(2, count))
+    windows = np.lib.stride_tricks.sliding_window_view(grey, (side, side))
+    return windows[rows, cols].reshape(count, -1)
+
+
 def minnesota() -> tuple[np.ndarray, scipy.sparse.coo_array]:
     """The junctions of PyGSP's Minnesota road network in km, and the roads' lengths."""
     from pygsp import graphs

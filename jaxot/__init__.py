@@ -3,6 +3,7 @@
 from jaxot import costs, treewidth
 from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
 from jaxot._plans.plan import Plan
+from jaxot._platforms.choice import compiling_for
 from jaxot._solvers.approx import ApproxResult, approx_ot, approx_ot_symmetric
 from jaxot._solvers.assignment import AssignmentResult, assignment
 from jaxot._solvers.barycenter import BarycenterResult, barycenter
@@ -37,6 +38,7 @@ __all__ = [
     "approx_ot_symmetric",
     "assignment",
     "barycenter",
+    "compiling_for",
     "costs",
     "gromov_wasserstein",
     "round_plan",

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from sizes import SMALL_TILES
 
-from jaxot._base.thresholds import thresholds_of
+from jaxot._platforms.choice import on_platform
 
 # Most of a test's time is compiling, which these flags make about three times as fast.
 # Set XLA_FLAGS="" to test with the compiler as a user has it.
@@ -81,12 +81,12 @@ def default_config():
 def shrink():
     """`shrink(name=size)` changes thresholds until the test ends."""
     with contextlib.ExitStack() as stack:
-        yield lambda **sizes: stack.enter_context(thresholds_of(**sizes))
+        yield lambda **sizes: stack.enter_context(on_platform(**sizes))
 
 
 @pytest.fixture
 def small_tiles():
-    with thresholds_of(SMALL_TILES):
+    with on_platform(SMALL_TILES):
         yield
 
 

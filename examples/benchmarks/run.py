@@ -19,6 +19,7 @@ SECTIONS = [
     "untruncated",
     "plans",
     "compiling",
+    "launches",
     "dense_peers",
     "exact_peers",
     "iteration",

@@ -17,10 +17,10 @@ from jax import lax
 
 from jaxot._assignment.extended import ExtendedFloat
 from jaxot._base.arrays import select
-from jaxot._base.thresholds import thresholds
-from jaxot._jax.batching import aligned, batch_max, loop, where_active
+from jaxot._jax.batching import aligned, batch_max, light_loop, loop, where_active
 from jaxot._jax.blockwise import map_blocks
 from jaxot._operators.sparse.layout import take
+from jaxot._platforms.choice import platform
 
 FREE = -1
 
@@ -35,7 +35,7 @@ class Graph(NamedTuple):
     def by_row(self, function: Callable[..., jax.Array], *vectors: jax.Array) -> jax.Array:
         """`function(i, *(x[i] for x in vectors))` for each row i, a block of rows at a time."""
         every = lax.iota(np.int32, len(self.rows))
-        most = max(thresholds().block_numbers // len(self.cols), 1)
+        most = max(platform().block_numbers // len(self.cols), 1)
         return map_blocks(lambda some: jax.vmap(function)(*some), (every, *vectors), most)
 
 
@@ -131,33 +131,39 @@ def _augmented(
     unreached = g.like(jnp.full_like(lowest.high, np.inf))
     distances = select(is_wanted & (lowest.high < np.inf), distances, unreached)
     first = _Dijkstra(distances, jnp.full_like(every, FREE), nearest(distances))
-    search = loop(lambda search: batch_max(can_settle(search)), settled, aligned(first))
+    search = light_loop(lambda search: batch_max(can_settle(search)), settled, aligned(first))
 
     length = search.nearest.distance
-    is_found, is_settled = length.high < np.inf, jnp.signbit(search.distance.high)
+    is_found, is_settled = length.high < np.inf, _is_settled(search.distance)
     # g[j] -= length - distance[j] for each settled column, whose distance is held negated.
     lowered = select(is_found & is_settled, g - (length + search.distance), g)
     end = jnp.where(is_found, search.nearest.col, FREE)
     return Matching(_shifted_along(row_of_col, search.via, end, root), lowered), is_found
 
 
-def _nearest(distances: ExtendedFloat, row_of_col: jax.Array) -> jax.Array:
-    """The nearest column that is not settled. A free column wins a tie, which ends the search.
+def _is_settled(distances: ExtendedFloat) -> jax.Array:
+    return jnp.signbit(distances.high.astype(np.float32))  # a TPU cannot read the bits of float64
 
-    Distances are compared as unsigned integers, whose minimum vectorises on a CPU. That keeps the
-    order of numbers that are not negative, and puts the settled ones, with their sign bit, last.
-    """
-    bits = lax.bitcast_convert_type(distances.high, np.dtype(f"u{distances.high.dtype.itemsize}"))
-    is_nearest = distances.among_least(bits == _least(bits))
-    m, every = len(bits), lax.iota(np.uint32, len(bits))
+
+def _nearest(distances: ExtendedFloat, row_of_col: jax.Array) -> jax.Array:
+    """The nearest column that is not settled. A free column wins a tie, which ends the search."""
+    if distances.high.dtype == np.float32:
+        # The minimum of unsigned integers vectorises on a CPU. They keep the order of numbers that
+        # are not negative, and put the settled ones, with their sign bit, last.
+        keys = lax.bitcast_convert_type(distances.high, np.uint32)
+    else:
+        keys = jnp.where(_is_settled(distances), np.inf, distances.high)
+    is_nearest = distances.among_least((keys == _least(keys)) & ~_is_settled(distances))
+    m, every = len(keys), lax.iota(np.uint32, len(keys))
     rank = _least(jnp.where(is_nearest, jnp.where(row_of_col == FREE, every, every + m), 2 * m))
     return jnp.where(rank < m, rank, rank - m).astype(np.int32)
 
 
 def _least(x: jax.Array) -> jax.Array:
-    """`x.min()`, for unsigned integers."""
+    """`x.min()`, for numbers that are not negative."""
     # The CPU splits a lone minimum into three kernels, but fuses a pair of reductions into one.
-    start = np.asarray(np.iinfo(x.dtype).max, x.dtype), np.zeros((), x.dtype)
+    largest = np.inf if x.dtype.kind == "f" else np.iinfo(x.dtype).max
+    start = np.asarray(largest, x.dtype), np.zeros((), x.dtype)
     low, high = lax.reduce(
         (x, x), start, lambda p, q: (lax.min(p[0], q[0]), lax.max(p[1], q[1])), [0]
     )
@@ -175,4 +181,5 @@ def _shifted_along(
         row = jnp.where(before == FREE, root, row_of_col[before])
         return before, owners.at[jnp.where(col == FREE, len(owners), col)].set(row, mode="drop")
 
-    return loop(lambda state: batch_max(state[0] != FREE), back, aligned((end, row_of_col)))[1]
+    start = aligned((end, row_of_col))
+    return light_loop(lambda state: batch_max(state[0] != FREE), back, start)[1]

@@ -10,9 +10,9 @@ from jax import lax
 from jaxot._assignment.extended import ExtendedFloat
 from jaxot._assignment.paths import FREE, Graph, Matching
 from jaxot._base.status import Status
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import when
 from jaxot._operators.matrix import CheckedCost
+from jaxot._platforms.choice import platform
 from jaxot._sinkhorn.options import Options
 from jaxot._sinkhorn.problem import LEAST_GAP, Problem
 from jaxot._sinkhorn.solve import solve
@@ -29,7 +29,7 @@ _FEW_VALUES, _DRAWS = 512, 4096
 def potentials(problem: Problem) -> jax.Array:
     """Sinkhorn's column potentials for a large square problem, or zeros if they would not help."""
     matrix, cost_range, (rows, cols) = problem.matrix, problem.cost_range, problem.marginals.counted
-    if len(rows) != len(cols) or len(rows) < thresholds().fewest_warmed_rows:
+    if len(rows) != len(cols) or len(rows) < platform().fewest_warmed_rows:
         return jnp.zeros(len(cols), problem.reg.dtype)
     heights = matrix.sampled_costs((rows, cols)) - cost_range.lowest
     step = jnp.where(heights > 0, heights, np.inf).min()  # between the two lowest costs

@@ -9,7 +9,7 @@ import numpy as np
 from jaxot._barycenter.sweep import BarycenterProblem, LogProducts, Scalings, Sweep, sweep
 from jaxot._base import progress
 from jaxot._base.arrays import select
-from jaxot._base.powers import clamp
+from jaxot._base.powers import clamp, power_of_two
 from jaxot._base.status import Status, status_if
 from jaxot._jax.batching import loop
 from jaxot._sinkhorn.anderson import History
@@ -85,7 +85,7 @@ def _cold_start(problem: BarycenterProblem) -> _SweepState:
     flat = scalings.stacked().ravel()
     by_plan = scalings.stacked() if problem.debiased else scalings.log_v
     return _SweepState(
-        reg=jnp.ldexp(reg, halvings.astype(np.int32)),
+        reg=reg * power_of_two(halvings.astype(np.int32), reg.dtype),
         scalings=scalings,
         products=LogProducts(log_Kv=by_plan, log_KTu=by_plan),
         best=Sweep(scalings, scalings, start, error=jnp.asarray(np.inf, reg.dtype)),

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxot._platforms.choice import epsilon_of, extra_error
+
 Pair = tuple[jax.Array, jax.Array]
 """Something for the rows, and the same for the columns."""
 
@@ -58,7 +60,12 @@ def norm(x: jax.Array) -> jax.Array:
 
 def epsilon(x: jax.Array) -> float:
     """The spacing of the dtype's numbers at 1."""
-    return float(np.finfo(x.dtype).eps)
+    return epsilon_of(x.dtype)
+
+
+def extra_ulps(primitive: str, x: jax.Array) -> jax.Array | float:
+    """What an accelerator may add to the error of a primitive in this dtype. A CPU adds nothing."""
+    return extra_error(primitive, x.dtype) * (1 / epsilon(x))
 
 
 def tiny(x: jax.Array) -> float:

@@ -18,6 +18,7 @@ from jaxot._jax.dtypes import default_float as default_float
 from jaxot._jax.dtypes import is_float as is_float
 from jaxot._jax.tracers import concrete_value
 from jaxot._jax.tracers import is_traced as is_traced
+from jaxot._platforms.choice import platform_holding
 
 MAX_ENTRIES = 500_000_000  # several gigabytes: more is likelier a mistake than a wish
 MAX_INDEX = 2**31 - 1  # indices are int32
@@ -172,9 +173,10 @@ def cast(x: AnyArray, dtype: np.dtype) -> AnyArray:
     ):
         return cast(to_numpy(x), dtype)
     with jax.ensure_compile_time_eval():
-        if is_traced(x) or [device.platform for device in x.devices()] != ["cpu"]:
+        held_by = None if is_traced(x) or len(x.devices()) > 1 else platform_holding(x)
+        if held_by is None or not held_by.shares_host_memory:
             return x.astype(dtype)
-        # A CPU's memory is the host's, and NumPy compiles nothing for a new shape.
+        # NumPy compiles nothing for a new shape.
         place = x.sharding if x.committed else None
         converted: jax.Array = jax.device_put(cast(to_numpy(x), dtype), place)
     return converted

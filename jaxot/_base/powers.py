@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxot._platforms.choice import epsilon_of, platform
+
 Exponent = jax.Array | np.integer | int
 
 ZERO_EXPONENT = -(2**29)  # the exponent of 0. It is below all others; three fit an int32.
@@ -61,7 +63,7 @@ def saturating_exp2(bits: jax.Array) -> jax.Array:
     shift, which takes a fifth off the time of a pass, and loses no digits to a large argument.
     """
     highest = largest_exponent(np.dtype(np.float32))
-    if bits.dtype != np.float32 or jax.default_backend() != "cpu":
+    if bits.dtype != np.float32 or platform().has_fast_exp2:
         return lax.exp2(lax.min(bits, np.asarray(highest, bits.dtype)))
     bits = clamp(bits, -_FLOAT32_BIAS, highest)
     whole = lax.round(bits, lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -121,7 +123,8 @@ def accurate_sum(x: jax.Array, add_up: Callable[[jax.Array], jax.Array] = jnp.su
     Rounded to multiples of one power of two, the terms add up exactly, and what is left is tiny.
     """
     _, size = split(lax.stop_gradient(jnp.abs(x).sum()), np.int32(0))
-    ulp = clamp(size, -_ANY_EXPONENT, _ANY_EXPONENT) + 1 - np.finfo(x.dtype).nmant  # as exponents
+    digits = -round(math.log2(epsilon_of(x.dtype)))
+    ulp = clamp(size, -_ANY_EXPONENT, _ANY_EXPONENT) + 1 - digits  # as exponents
     coarse = shifted(lax.round(shifted(lax.stop_gradient(x), -ulp)), ulp)
     return add_up(coarse) + add_up(x - coarse)
 

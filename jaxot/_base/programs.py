@@ -4,9 +4,9 @@ import math
 
 import jax
 
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.jit import jit_with_limit
 from jaxot._jax.x64 import keeping_x64, keeping_x64_in_reverse_mode
+from jaxot._platforms.choice import platform
 
 # On a CPU a compiled solver holds several hundred memory mappings, of the 65,530 that Linux allows.
 # A plan's programs are smaller.
@@ -21,7 +21,7 @@ def _largest_size(arguments: object) -> int:
 
 
 def _is_small_to_solve(arguments: object) -> bool:
-    return _largest_size(arguments) <= thresholds().most_unoptimised_pairs
+    return _largest_size(arguments) <= platform().most_unoptimised_pairs
 
 
 def _needs_optimiser(node: object) -> bool:
@@ -32,7 +32,7 @@ def _needs_optimiser(node: object) -> bool:
 def _is_small_to_read(arguments: object) -> bool:
     if any(map(_needs_optimiser, jax.tree.leaves(arguments, is_leaf=_needs_optimiser))):
         return False
-    return _largest_size(arguments) <= thresholds().most_unoptimised_read_pairs
+    return _largest_size(arguments) <= platform().most_unoptimised_read_pairs
 
 
 solver_jit = keeping_x64_in_reverse_mode(jit_with_limit(_SOLVERS_KEPT, _is_small_to_solve))

@@ -32,9 +32,9 @@ The proof assumes these things:
 - If pairs are forbidden, the exact weights have a plan on the allowed ones. Weights that miss
   having one by only a few ulps may get a finite upper bound, although OPT is inf.
 - No weight underflows in the dtype.
-- A product on a grid, or a sum of rank one, is within `PRODUCT_ULPS`: see `measuring.py`.
+- A product on a grid, or a sum of rank one, is within `product_ulps`: see `measuring.py`.
 - With dear entries, the other allowances also cover the cancelling of the background's price. That
-  is at most `PRODUCT_ULPS` of `reg / e`: see `upper_bound`.
+  is at most `product_ulps` of `reg / e`: see `upper_bound`.
 - Two passes over a full cost agree on a product with P to 1%: see `routing.py`. That share is of
   the repair's cost, not of the bound.
 - A full grid has at most six axes, or else `f + g <= C` may fail by an ulp: see `margins.py`.

@@ -36,7 +36,6 @@ import numpy as np
 from jaxot._base import progress
 from jaxot._base.arrays import Pair, epsilon, select
 from jaxot._base.status import Status, status_if
-from jaxot._base.thresholds import thresholds
 from jaxot._certificate.ascent import dual_ascent
 from jaxot._certificate.bounds import LowerBound, UpperBound
 from jaxot._certificate.certifier import Certifier
@@ -44,6 +43,7 @@ from jaxot._certificate.goal import Bracket, Goal
 from jaxot._certificate.margins import narrowest_width
 from jaxot._jax.batching import aligned, batch_max, loop, when
 from jaxot._operators.matrix import CostMatrix
+from jaxot._platforms.choice import platform
 from jaxot._sinkhorn.extrapolation import Reached, extrapolated
 from jaxot._sinkhorn.forward import forward_only
 from jaxot._sinkhorn.options import Options, Start
@@ -98,7 +98,7 @@ class _SolvedStage(NamedTuple):
 def _batch_room(matrix: CostMatrix) -> int | None:
     """How many problems to solve at once: few, since every stage waits for the slowest of them."""
     room = matrix.batch_room
-    return room and min(room, thresholds().most_batched_brackets * jax.device_count())
+    return room and min(room, platform().most_batched_brackets * jax.device_count())
 
 
 @partial(forward_only, batch_room=_batch_room)

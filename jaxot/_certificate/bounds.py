@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxot._base.arrays import Pair, epsilon
+from jaxot._base.arrays import Pair, epsilon, extra_ulps
 from jaxot._base.powers import accurate_sum
 from jaxot._certificate.enclosure import CostEnclosure
 from jaxot._certificate.margins import stepped_down
-from jaxot._certificate.measuring import PRODUCT_ULPS, measured
+from jaxot._certificate.measuring import measured, product_ulps
 from jaxot._certificate.repair import balanced_repair_cost, partial_repair_cost
 from jaxot._marginals.marginal import Constraint, Marginals, Solved
 from jaxot._operators.blocks.matrix import reduced_costs
@@ -81,7 +81,8 @@ def lower_bound(
     # `dual_ulps` covers the weights' distance from the caller's exact ones, and the sum's error.
     # The potentials' own ulps are covered by `stepped_down`.
     size = jnp.abs(terms).sum() + jnp.abs(reference)
-    margin = (rows.dual_ulps + _CONVERSION_ULPS) * eps * size
+    ulps = rows.dual_ulps + rows.dual_divisions * extra_ulps("div", f) + _CONVERSION_ULPS
+    margin = ulps * eps * size
     return LowerBound(accurate_sum(terms) - margin, f, g, margin)
 
 
@@ -166,7 +167,7 @@ def upper_bound(
     # `P[i, j] * (c + s * exp(-s / reg))`, and `price_error` has the c. The span stands in for s,
     # which it equals unless some entry is dear: see the assumptions in `__init__.py`.
     rank_one_mass = rounding.added_mass + jnp.exp(-cost_range.span / problem.reg)
-    cost_error = P.price_error + PRODUCT_ULPS * eps * cost_range.span * rank_one_mass
+    cost_error = P.price_error + product_ulps(f) * eps * cost_range.span * rank_one_mass
     # This is for `(r - a) @ f + (c - b) @ g`, and for the last ulp of each `U - f - g`.
     cost_error += (P.rows.error * jnp.abs(f)).sum() + (P.cols.error * jnp.abs(g)).sum()
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Pair, epsilon, total
+from jaxot._base.arrays import Pair, epsilon, extra_ulps, total
 from jaxot._base.powers import ZERO_EXPONENT
 from jaxot._jax.batching import aligned
 from jaxot._operators.blocks.matrix import BlockInputs, BlockMatrix
@@ -29,7 +29,12 @@ _WEIGHT_ULPS = 3
 _BLOCK_ULPS = 2  # of dividing by a weight, joining the parts of `_split_at_eps`, and multiplying
 # Of a product with a sparse or separable kernel: its few multiplications, and XLA's reductions.
 # That assumes that XLA adds a long vector as a tree. A sparse row's own sum is bounded apart.
-PRODUCT_ULPS = 16
+_PRODUCT_ULPS = 16
+_PRODUCT_POWERS = 8  # the most powers of two in one of its terms: two for each axis, and the frames
+
+
+def product_ulps(like: jax.Array) -> jax.Array | float:
+    return _PRODUCT_ULPS + _PRODUCT_POWERS * extra_ulps("exp2", like)
 
 
 class MeasuredMarginal(NamedTuple):
@@ -57,7 +62,7 @@ class _BoundedSums(NamedTuple):
     """Sums that are within `ulps * eps * |values| + lost` of the true ones."""
 
     values: jax.Array
-    ulps: int
+    ulps: jax.Array | float
     lost: jax.Array | int = 0
 
 
@@ -72,7 +77,8 @@ def measured(plan: PlanOnMatrix, prices: CostMatrix, targets: Pair) -> MeasuredP
 
     def marginal(sums: _BoundedSums, target: jax.Array) -> MeasuredMarginal:
         # |true - exact| <= |computed - target| + |true - computed| + |target - exact|
-        relative = (sums.ulps + _WEIGHT_ULPS) * eps * jnp.maximum(sums.values, target)
+        ulps = sums.ulps + _WEIGHT_ULPS + extra_ulps("div", target)
+        relative = ulps * eps * jnp.maximum(sums.values, target)
         return MeasuredMarginal(sums.values, jnp.abs(sums.values - target) + relative + sums.lost)
 
     price_error = (priced.ulps * eps * jnp.abs(priced.values) + priced.lost).sum()
@@ -88,11 +94,9 @@ def _sums(matrix: CostMatrix, coupling: Coupling, prices: CostMatrix, targets: P
 
 
 def _sums_by_products(plan: PlanOnMatrix, prices: CostMatrix) -> _ThreeSums:
-    return (
-        _BoundedSums(plan.row_sums(), PRODUCT_ULPS),
-        _BoundedSums(plan.T.row_sums(), PRODUCT_ULPS),
-        _BoundedSums(plan.priced_rows(prices), PRODUCT_ULPS),
-    )
+    rows, cols, priced = plan.row_sums(), plan.T.row_sums(), plan.priced_rows(prices)
+    ulps = product_ulps(rows)
+    return _BoundedSums(rows, ulps), _BoundedSums(cols, ulps), _BoundedSums(priced, ulps)
 
 
 @_sums.register(SparseMatrix)
@@ -108,7 +112,7 @@ def _sparse_sums(
     return (
         rows._replace(lost=_lost_in_rows(matrix, coupling.kernel, rows.values)),
         cols._replace(lost=_lost_in_rows(matrix.T, coupling.kernel.T, cols.values)),
-        priced._replace(lost=price_lost + PRODUCT_ULPS * epsilon(cancelled) * cancelled),
+        priced._replace(lost=price_lost + priced.ulps * epsilon(cancelled) * cancelled),
     )
 
 
@@ -189,7 +193,7 @@ def _block_sums(
     def joined(weights: jax.Array, coarse: jax.Array, fine: jax.Array, count: int) -> _BoundedSums:
         """In any order, a sum of `count` terms of one sign is within `count` ulps."""
         lost = count * epsilon(fine) * weights * fine
-        return _BoundedSums(weights * (coarse + fine), _BLOCK_ULPS, lost)
+        return _BoundedSums(weights * (coarse + fine), _BLOCK_ULPS + extra_ulps("div", fine), lost)
 
     return (
         joined(a, rows[0], rows[1], m),
@@ -202,5 +206,5 @@ def _block_sums(
 def _split_at_eps(shares: jax.Array) -> Pair:
     """Multiples of eps, whose sums below 2 are exact in any order, and remainders in [0, eps)."""
     eps = epsilon(shares)
-    multiples = lax.floor(shares / eps) * eps
+    multiples = lax.floor(shares * (1 / eps)) * eps
     return multiples, shares - multiples

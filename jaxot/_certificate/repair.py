@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxot._base.arrays import Pair
+from jaxot._base.arrays import Pair, epsilon, extra_ulps
 from jaxot._base.powers import accurate_sum
 from jaxot._certificate.enclosure import CostEnclosure
 from jaxot._certificate.measuring import MeasuredPlan
@@ -56,6 +56,7 @@ def partial_repair_cost(problem: Problem, enclosure: CostEnclosure, P: MeasuredP
         for side, target in ((marginals.rows, a), (marginals.cols, b))
     )
     over_caps = jnp.maximum(-row_room, 0).sum() + jnp.maximum(-col_room, 0).sum()
+    over_caps += 2 * extra_ulps("div", a) * epsilon(a)  # each side's cap is a quotient
     missing = P.marginal_error + over_caps + jnp.abs(1 - accurate_sum(a))
     # The room is itself uncertain, by less than `missing`.
     has_room, (rows, cols) = (row_room > 2 * missing, col_room > 2 * missing), marginals.counted

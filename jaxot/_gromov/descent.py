@@ -15,7 +15,7 @@ from jaxot._gromov.point import Point, distance_between, is_no_higher, point_of
 from jaxot._gromov.problem import GromovProblem, Subproblem
 from jaxot._gromov.steps import StepControl
 from jaxot._jax.batching import aligned, batch_max, loop, when, where_active
-from jaxot._operators.tiled.matrix import has_tiles
+from jaxot._operators.tiled.pooled import PooledMatrix
 from jaxot._sinkhorn.options import Options, Start
 from jaxot._sinkhorn.precision import rounding_misplaces
 from jaxot._sinkhorn.solution import Solution
@@ -154,7 +154,8 @@ def _solved(
         max_iter=jnp.where(is_wanted, jnp.int32(_INNER_ITERATIONS), 0),
         progress=False,
     )
-    is_cold = expected_error > (_COARSE_ABOVE if has_tiles(problem.matrix) else _COLD_ABOVE)
+    has_coarse_start = isinstance(problem.matrix, PooledMatrix)
+    is_cold = expected_error > (_COARSE_ABOVE if has_coarse_start else _COLD_ABOVE)
     f, g = last.solution.potentials
     f += last.reference - sub.problem.cost_range.reference
     potentials = jnp.where(is_cold, 0, f), jnp.where(is_cold, 0, g)

@@ -9,13 +9,13 @@ from jax import lax
 
 from jaxot._base.arrays import Pair, epsilon, matmul
 from jaxot._base.records import record
-from jaxot._base.thresholds import thresholds
 from jaxot._gromov.structures import LinearisedCost, Masses, Structures, SummarisedPlan, mean_under
 from jaxot._jax.batching import batch_max, branch
 from jaxot._jax.xla import everywhere
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.energy import rescaled
 from jaxot._operators.matrix import CostMatrix
+from jaxot._platforms.choice import platform
 from jaxot.costs._full import full_cost
 from jaxot.costs._source import FromMatrix
 
@@ -66,7 +66,7 @@ Structure = DenseStructure | ImplicitStructure
 
 
 def structure_of(matrix: CostMatrix, plan_shape: tuple[int, int]) -> Structure:
-    room = min(_FORMED_OVER_PLAN * math.prod(plan_shape), thresholds().most_stored_pairs)
+    room = min(_FORMED_OVER_PLAN * math.prod(plan_shape), platform().most_stored_pairs)
     return (
         DenseStructure(matrix.dense())
         if math.prod(matrix.shape) <= room

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxot._jax.meshes import aligned as aligned
 from jaxot._jax.meshes import aligned_with_step, devices_spanned
 from jaxot._jax.xla import opaque
+from jaxot._platforms.choice import platform
 
 _Tree = TypeVar("_Tree")
 _Result = TypeVar("_Result")
@@ -67,6 +68,29 @@ def loop(
     start = aligned_with_step(start, lambda carry: (condition(carry), body(carry)))
     _, end = lax.while_loop(condition, body, start)
     return end
+
+
+def light_loop(
+    running: Callable[[_Tree], jax.Array], step: Callable[[_Tree], _Tree], state: _Tree
+) -> _Tree:
+    """`loop`, for a step that takes less time than a GPU's host waits for each test.
+
+    Several turns then pass between two tests. The device discards those after the last.
+    """
+    turns = platform().turns_between_tests
+    if turns == 1:
+        return loop(running, step, state)
+
+    def turn(state: _Tree, _: None) -> tuple[_Tree, None]:
+        kept = jax.tree.map(functools.partial(jnp.where, running(state)), step(state), state)
+        return aligned(kept, state), None
+
+    def several(state: _Tree) -> _Tree:
+        return lax.scan(turn, state, length=turns, unroll=True)[0]
+
+    start = aligned_with_step(state, lambda state: (running(state), step(state)))
+    with jax.named_scope(f"{turns}_turns"):  # for profiles
+        return loop(running, several, start)
 
 
 def branch(
@@ -164,11 +188,9 @@ def with_batch_last(
 
 def _computed_once(x: jax.Array) -> jax.Array:
     """The CPU would repeat a slow transpose in each kernel that reads it, but not past a branch."""
-
-    def behind_branch(x: jax.Array) -> jax.Array:
-        return branch(lax.optimization_barrier(jnp.array(True)), x.ravel, lambda: 0 * x.ravel())
-
-    flat: jax.Array = lax.platform_dependent(x, cpu=behind_branch, default=jnp.ravel)
+    if platform().fuses_reductions:
+        return x
+    flat = branch(lax.optimization_barrier(jnp.array(True)), x.ravel, lambda: 0 * x.ravel())
     return flat.reshape(x.shape)
 
 

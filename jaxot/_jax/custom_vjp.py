@@ -10,6 +10,8 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxot._jax.dtypes import is_float
 from jaxot._jax.markers import batched_with, with_derivative_of
 from jaxot._jax.meshes import aligned
+from jaxot._platforms.choice import platform, resuming
+from jaxot._platforms.records import Platform
 
 _P = ParamSpec("_P")
 _Result = TypeVar("_Result")
@@ -18,6 +20,8 @@ _Tree = TypeVar("_Tree")
 
 Leaves = dict[int, jax.Array]
 """Some leaves of a pytree, by their place in it."""
+
+_Residuals = tuple[object, _Saved, Platform]  # the first are the arguments
 
 
 def with_vjp(
@@ -32,7 +36,7 @@ def with_vjp(
     to save. `backward` takes that and the nonzero cotangents, and gives those leaves' gradient.
     """
 
-    def forward_pass(*primals: object) -> tuple[tuple[_Result, _Result], tuple[object, _Saved]]:
+    def forward_pass(*primals: object) -> tuple[tuple[_Result, _Result], _Residuals[_Saved]]:
         leaves = [(k, x) for k, primal in enumerate(primals) for x in jax.tree.leaves(primal)]
         moving = {
             index: x.value
@@ -41,13 +45,14 @@ def with_vjp(
         }
         arguments = custom_vjp_primal_tree_values(primals)
         result, saved = forward(arguments, moving)
-        return _with_copies(result, arguments), (arguments, saved)
+        return _with_copies(result, arguments), (arguments, saved, platform())
 
     def backward_pass(
-        residuals: tuple[object, _Saved], cotangents: tuple[object, object]
+        residuals: _Residuals[_Saved], cotangents: tuple[object, object]
     ) -> tuple[object, ...]:
-        (arguments, saved), (_, of_copies) = residuals, cotangents
-        gradient = backward(saved, nonzero(of_copies))
+        (arguments, saved, shaped_for), (_, of_copies) = residuals, cotangents
+        with resuming(shaped_for):  # by now, the call that chose it may have returned
+            gradient = backward(saved, nonzero(of_copies))
         leaves, structure = jax.tree.flatten(arguments)
         return tuple(jax.tree.unflatten(structure, map(gradient.get, range(len(leaves)))))
 

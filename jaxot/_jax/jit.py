@@ -10,6 +10,7 @@ import jax
 from jaxot._jax.meshes import aligned, with_automatic_sharding
 from jaxot._jax.tracers import is_staging, is_traced, signature
 from jaxot._jax.xla import quick_compiler_options
+from jaxot._platforms.choice import following
 
 _P = ParamSpec("_P")
 _Result = TypeVar("_Result")
@@ -56,8 +57,11 @@ def jit_with_limit(
         @functools.wraps(function)
         def call(*given: _P.args, **named: _P.kwargs) -> _Result:
             arguments = inspect.signature(function).bind(*given, **named).args if named else given
-            static, *dynamic = arguments
-            leaves, structure = jax.tree.flatten(arguments)
+            with following(jax.tree.leaves(arguments)):
+                return run(*arguments)
+
+        def run(static: object, *dynamic: object) -> _Result:
+            leaves, structure = jax.tree.flatten((static, *dynamic))
             is_quick = not is_traced(leaves) and is_small(dynamic) and not is_staging()
             program: Callable[..., _Result]
             program = compiled(function, (structure, *map(signature, leaves)), is_quick)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxot._platforms.choice import platform
+
 _Tree = TypeVar("_Tree")
 
 # On a CPU the two together compile a solver 3.5 times as fast, and it runs 3 to 5 times as slowly.
@@ -21,8 +23,6 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
 @functools.cache
 def quick_compiler_options() -> dict[str, object]:
     """The `compiler_options` that shorten compiling, as far as this version of XLA has them."""
-    if jax.default_backend() != "cpu":
-        return {}
     return {name: value for name, value in _QUICK_TO_COMPILE.items() if _accepts(name, value)}
 
 
@@ -43,12 +43,6 @@ def opaque(tree: _Tree) -> _Tree:
     return hidden
 
 
-def opaque_on_cpu(x: jax.Array) -> jax.Array:
-    """`opaque(x)` on a CPU, and plain `x` elsewhere."""
-    hidden: jax.Array = lax.platform_dependent(x, cpu=opaque, default=lambda x: x)
-    return hidden
-
-
 def tied(tree: _Tree) -> _Tree:
     """`tree` behind one barrier, so that XLA takes every leaf to depend on all the others.
 
@@ -60,9 +54,26 @@ def tied(tree: _Tree) -> _Tree:
 
 def top_k(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
     """`lax.top_k`, which would gather a sharded batch. At a recall of 1, this one is exact too."""
+    if k <= platform().most_top_k_by_argmax:
+        places = _places_of_largest(lax.stop_gradient(x), k)
+        return jnp.take_along_axis(x, places, -1), places
     # On a CPU, a slice of the bare result would turn the search into a full sort.
     largest, places = opaque(lax.approx_max_k(x, k, recall_target=1.0))
     return largest, places
+
+
+def _places_of_largest(x: jax.Array, k: int) -> jax.Array:
+    """One `argmax` for each of the k places. As in `lax.top_k`, NaN counts as the largest."""
+    x = jnp.where(jnp.isnan(x), np.inf, x)
+    every = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1)
+
+    def pick(is_left: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        # Entries of -inf must be told apart from those that have been picked.
+        largest = jnp.where(is_left, x, -np.inf).max(-1, keepdims=True)
+        place = lax.argmax(is_left & (x == largest), x.ndim - 1, np.int32)
+        return is_left & (every != place[..., None]), place
+
+    return jnp.moveaxis(lax.scan(pick, jnp.ones_like(x, bool), length=k)[1], 0, -1)
 
 
 def everywhere(condition: jax.Array) -> jax.Array:
@@ -72,5 +83,7 @@ def everywhere(condition: jax.Array) -> jax.Array:
 
 def fused_sum(terms: jax.Array, axis: int) -> jax.Array:
     """`terms.sum(axis)`. On a CPU, XLA writes a plain sum's terms to memory, but fuses `x - -y`."""
+    if platform().fuses_reductions:
+        return terms.sum(axis, terms.dtype)
     total: jax.Array = lax.reduce(terms, np.zeros((), terms.dtype), lambda x, y: x - -y, [axis])
     return total

@@ -106,6 +106,7 @@ class Capped(Constraint):
     mass: jax.Array  # that the plan moves
 
     dual_ulps: ClassVar[int] = 16
+    dual_divisions: ClassVar[int] = 2
 
     @property
     def cap(self) -> jax.Array:

@@ -32,6 +32,7 @@ class Rigid(Response):
 @record
 class Fixed(SmoothMarginal, Constraint):
     dual_ulps: ClassVar[int] = 3
+    dual_divisions: ClassVar[int] = 1
 
     def retargeted(self, side: Side, reg: jax.Array, may_reframe: bool = False) -> Side:
         return side

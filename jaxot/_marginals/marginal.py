@@ -112,6 +112,7 @@ class Constraint(Marginal):
 
     # The relative error of `sum(dual_terms)`, from rounding the weights and summing, in eps.
     dual_ulps: ClassVar[int]
+    dual_divisions: ClassVar[int]  # among those roundings. An accelerator may add to their error.
 
     @abc.abstractmethod
     def dual_terms(self, potential: jax.Array) -> jax.Array:

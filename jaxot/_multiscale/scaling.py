@@ -15,7 +15,6 @@ from jax import lax
 from numpy.typing import NDArray
 
 from jaxot._base.powers import clamp
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import loop
 from jaxot._jax.jit import jit_with_limit
 from jaxot._marginals.fixed import Balanced, Fixed
@@ -25,6 +24,7 @@ from jaxot._multiscale.entropic import EntropicProblem, ScaledPlan
 from jaxot._operators.kernel import Multiply, Product, Products
 from jaxot._operators.sparse.chunks import Chunks, in_few_shapes
 from jaxot._operators.sparse.layout import Operands, RowReduction
+from jaxot._platforms.choice import platform
 from jaxot._sinkhorn.state import Control, Stage, State
 from jaxot._sinkhorn.stopping import Method, iteration
 
@@ -73,7 +73,7 @@ class DeviceProblem(NamedTuple):
     @classmethod
     def of(cls, problem: EntropicProblem) -> "DeviceProblem":
         a, b = problem.a, problem.b
-        size = max(thresholds().fewest_level_points, 1 << (max(len(a), len(b)) - 1).bit_length())
+        size = max(platform().fewest_level_points, 1 << (max(len(a), len(b)) - 1).bit_length())
         # Padding has the index -1, and so takes the -inf at the end.
         bits = np.append(problem.logs.clip(_LEAST_LOG) / _LOG_2, -np.inf).astype(np.float32)
         layouts = in_few_shapes(problem.i, problem.j, size)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxot._base.thresholds import thresholds
 from jaxot._multiscale.arrays import EPS, Floats, Indices, best_by, squared_norms
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.metric import Metric
+from jaxot._platforms.choice import platform
 
 _BLOCK = 2**15  # pairs to test at once, so that they stay in the cache
 _TESTS_PER_PAIR = 16  # a search that makes this many times `budget` tests has met many tied pairs
@@ -33,7 +33,7 @@ class LevelProblem(NamedTuple):
     @property
     def budget(self) -> int:
         """The most pairs that a search may list, which keeps memory linear."""
-        sizes, points = thresholds(), len(self.rows) + len(self.cols)
+        sizes, points = platform(), len(self.rows) + len(self.cols)
         return sizes.listed_pairs_per_point * points + sizes.spare_listed_pairs
 
     def costs(self, i: Indices, j: Indices) -> Floats:

@@ -139,6 +139,10 @@ class Kernel(Protocol):
     def annealing(self) -> Annealing:
         """How the schedule should lower reg on this kernel."""
 
+    @property
+    def work(self) -> int:
+        """About how many numbers a product reads or computes."""
+
     def with_products(self, use: Callable[[Products], Result], request: Request) -> Result:
         """Call `use` with the fastest form of the products that is right for this request.
 

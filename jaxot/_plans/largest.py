@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import total
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import aligned, batch_max, loop, when
 from jaxot._jax.xla import top_k
 from jaxot._operators.sparse.layout import at
 from jaxot._plans.coupling import PlanOnMatrix
 from jaxot._plans.parts import Outer, Parts, block_matrix, is_dense, parts, ranking_keys
 from jaxot._plans.terms import ListedPairs
+from jaxot._platforms.choice import platform
 
 _NO_ENTRY = -1  # in place of a mass, so that it loses to every entry
 _SPARE_COLUMNS = 8  # tried in each round beyond 2 k, so that a small k takes few rounds
@@ -178,7 +178,7 @@ class _Logarithms(NamedTuple):
         counts = np.searchsorted(-self.by_col[order], self.by_row - level, "right")
         counts[self.by_row == -np.inf] = 0
         ends = np.cumsum(counts)
-        block = thresholds().host_block_pairs
+        block = platform().host_block_pairs
         cuts = np.searchsorted(ends, range(block, ends[-1], block))
         for rows in np.split(np.arange(len(counts)), cuts):
             own = counts[rows]

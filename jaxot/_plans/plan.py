@@ -14,9 +14,9 @@ from jax.typing import ArrayLike
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
 from jaxot._base.records import Stored, record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._plans import largest, reading
 from jaxot._plans.coupling import CostView, Coupling, KernelCoupling
+from jaxot._platforms.choice import platform
 from jaxot.costs._clouds import split_digits
 from jaxot.costs._cost import Cost, check_cost
 from jaxot.costs._full import FullCost
@@ -221,7 +221,7 @@ class Plan(Stored):
             listed = jax.device_get(reading.listed(None, self._data))
             yield from largest.above(listed, (n, m), threshold)
             return
-        height = min(max(thresholds().host_block_pairs // m, 1), n)
+        height = min(max(platform().host_block_pairs // m, 1), n)
         for start in range(0, n, height):
             rows = reading.some_rows(height, self._data, checks.to_device(np.int32(start)))
             block = checks.to_numpy(rows)[: n - start]

@@ -16,7 +16,6 @@ from jax import lax
 
 from jaxot._base.arrays import Pair, total
 from jaxot._base.powers import power_of_two
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import batch_max, branch, loop
 from jaxot._operators.energy import energy
 from jaxot._operators.sparse.layout import at
@@ -27,6 +26,7 @@ from jaxot._plans.categorical import RangeTree, SumTree, categorical
 from jaxot._plans.coupling import ListedCoupling, PlanOnMatrix
 from jaxot._plans.parts import Outer
 from jaxot._plans.terms import ListedPairs, ScaledKernel
+from jaxot._platforms.choice import platform
 
 
 def pairs(plan: PlanOnMatrix, key: jax.Array, count: int) -> Pair:
@@ -71,9 +71,9 @@ def _from_dense(plan: PlanOnMatrix, key: jax.Array, count: int) -> Pair:
     numbers = jnp.cumsum(jnp.diff(sorted_rows, prepend=sorted_rows[:1]) > 0, dtype=np.int32)
     distinct = jnp.zeros(min(n, count), np.int32).at[numbers].set(sorted_rows)
     numbers_per_row = m * parts.block_matrix(plan).formula.rule.width
-    height = min(max(thresholds().block_numbers // numbers_per_row, 1), n, count)
+    height = min(max(platform().block_numbers // numbers_per_row, 1), n, count)
     mean_draws = count * height // n  # in a block
-    room = min(max(thresholds().fewest_block_draws, 2 * mean_draws), count)
+    room = min(max(platform().fewest_block_draws, 2 * mean_draws), count)
 
     def serve_block(state: _DrawState) -> _DrawState:
         draws, first = state.served + lax.iota(np.int32, room), at(numbers, state.served)

@@ -52,5 +52,7 @@ class History(NamedTuple):
         cosines = jnp.where(both_used, self.gram / jnp.outer(norms, norms), 0)
         inverse_norms = jnp.where(is_used, jnp.where(is_used, norms, np.inf).min() / norms, 0)
         ridge = _RIDGE * jnp.eye(len(self.gram), dtype=norms.dtype)
-        c: jax.Array = inverse_norms * jnp.linalg.solve(cosines + ridge, inverse_norms)
+        # A TPU solves only in float32. Any c of sum 1 is a valid mix, so that is enough.
+        solved = jnp.linalg.solve(*(x.astype(np.float32) for x in (cosines + ridge, inverse_norms)))
+        c: jax.Array = inverse_norms * solved.astype(norms.dtype)
         return c / c.sum()

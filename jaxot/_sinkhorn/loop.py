@@ -9,8 +9,9 @@ that has stopped is carried along unchanged.
 
 import jax
 
-from jaxot._jax.batching import aligned, batch_max, loop, when
+from jaxot._jax.batching import aligned, batch_max, light_loop, loop, when
 from jaxot._operators.kernel import Kernel, Products, Request
+from jaxot._platforms.choice import platform
 from jaxot._sinkhorn import frames, links, sampling
 from jaxot._sinkhorn.options import Options
 from jaxot._sinkhorn.problem import Problem
@@ -47,7 +48,9 @@ def iterate(
                 return sampling.sampled_iteration(method, problem.marginals, reg, K, state)
             return iteration(method, problem.marginals, reg, K, state)[0]
 
-        end = loop(goes_on, body, state)
+        is_light = kernel.work <= platform().most_light_turn_numbers and not options.progress
+        with jax.named_scope("iterations"):  # for profiles
+            end = (light_loop if is_light else loop)(goes_on, body, state)
         if not options.resolves_links:
             return end
         may_resume = state.control.is_running & (reg <= problem.reg)

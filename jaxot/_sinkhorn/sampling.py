@@ -28,7 +28,7 @@ from jax import lax
 
 from jaxot._base.arrays import Flag, Pair, epsilon, select, tiny
 from jaxot._base.powers import clamp, shifted
-from jaxot._jax.batching import aligned, batch_max, loop, where_active
+from jaxot._jax.batching import aligned, batch_max, light_loop, where_active
 from jaxot._marginals.marginal import Marginal, Marginals, SmoothMarginal
 from jaxot._marginals.side import CAPPED_BITS, Side
 from jaxot._operators.draws import Draws
@@ -220,6 +220,7 @@ class _Fit(NamedTuple):
     omega: jax.Array
 
 
+@jax.named_scope("sampled_model")  # for profiles
 def _proposal(
     model: _SampledPlan, marginals: Marginals, reg: jax.Array, state: State, is_wanted: jax.Array
 ) -> jax.Array:
@@ -242,7 +243,7 @@ def _proposal(
         # times `right * ratio`. So the second fit starts from the plan at which the first ended.
         K, (a, b) = model.products((left, right * ratio)), own.weights
         sides = Side.start(a, rows.cut_off), Side.start(b, cols.cut_off)
-        end = loop(
+        end = light_loop(
             lambda state: batch_max(state.control.is_running),
             lambda state: iteration(Method(), own, reg, K, state)[0],
             State(*sides, Control.start(stage, last.omega)),

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxot._base import checks, progress
 from jaxot._base.checks import AnyArray
-from jaxot._base.thresholds import thresholds
 from jaxot._multiscale.arrays import Floats, total
 from jaxot._multiscale.cells import Measure
 from jaxot._multiscale.certificate import Certificate, CloudProblem, certify, needs_no_move
@@ -19,6 +18,7 @@ from jaxot._multiscale.metric import Metric
 from jaxot._operators.sparse.chunks import rounded_up
 from jaxot._plans.coupling import LARGEST_EXPONENT, CostView, DualPotentials, ListedCoupling
 from jaxot._plans.terms import ListedPairs, RankOne
+from jaxot._platforms.choice import platform
 from jaxot._sinkhorn.options import Options
 from jaxot._solvers.inputs import Inputs
 from jaxot._solvers.relaxing import EqualTotals
@@ -161,7 +161,7 @@ def _pairs(found: Certificate, dtype: np.dtype) -> ListedPairs:
     n, m = len(found.f), len(found.g)
     entries = found.plan.mass, (found.plan.i, found.plan.j)
     plan = scipy.sparse.csr_array(entries, (n, m)).tocoo()  # each pair once
-    padding = 0, rounded_up(max(plan.nnz, thresholds().fewest_listed_entries)) - plan.nnz
+    padding = 0, rounded_up(max(plan.nnz, platform().fewest_listed_entries)) - plan.nnz
     return ListedPairs(
         on_device(np.pad(plan.row, padding, constant_values=n), np.int32),
         on_device(np.pad(plan.col, padding, constant_values=m), np.int32),

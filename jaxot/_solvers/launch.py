@@ -16,10 +16,10 @@ import numpy as np
 from jaxot._base import checks
 from jaxot._base.arrays import Flag
 from jaxot._base.status import Outcome, Status, report, status_if
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.jit import transfers_are_guarded
 from jaxot._plans.coupling import KernelCoupling
 from jaxot._plans.plan import Plan
+from jaxot._platforms.choice import platform
 from jaxot._sinkhorn.problem import Problem
 from jaxot._solvers.inputs import Inputs
 from jaxot._solvers.remedies import inapplicable_remedies
@@ -88,7 +88,7 @@ def padded_costs(costs: list[Cost], others: object) -> list[Cost] | None:
 
 def _padded_size(cost: Cost) -> int | None:
     """The next of the shared sizes, or None if padding to it would slow the solve too much."""
-    (n, m), limits = cost.shape, thresholds()
+    (n, m), limits = cost.shape, platform()
     if isinstance(cost, FullCost):
         largest = math.isqrt(2 * n * m + limits.spare_padded_pairs)
     else:

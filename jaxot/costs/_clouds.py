@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxot._base import checks, labels
 from jaxot._base.checks import AnyArray
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.blockwise import map_blocks
-from jaxot.costs._entry_checks import POWER_ROUNDINGS, compounded, unit_roundoff
+from jaxot._platforms.choice import platform
+from jaxot.costs._entry_checks import POWER_ROUNDINGS, compounded, extra_roundings, unit_roundoff
 
 _MOST_UNROLLED = 3  # up to this dimension, a sum over the axes is unrolled, so that it fuses
 _LOW_BITS = 2**11 - 1  # without these, a 64-bit integer fits the 53 bits of a float64
@@ -212,17 +212,17 @@ def pair_squares(
         return squared(pick(x, own), pick(y, other), period)
 
     if isinstance(rows, np.ndarray):
-        count = 1 + len(rows) * d // thresholds().host_cached_numbers
+        count = 1 + len(rows) * d // platform().host_cached_numbers
         blocks = zip(np.array_split(rows, count), np.array_split(cols, count), strict=True)
         return np.concatenate([block(pairs) for pairs in blocks])
-    most_pairs = thresholds().search_numbers // d
+    most_pairs = platform().search_numbers // d
     squares: Array = map_blocks(jax.checkpoint(block), (rows, cols), most_pairs)
     return squares
 
 
 def distance_error(
     x: Parts[Array], y: Parts[Array], unit: Array, p: float, dtype: np.dtype
-) -> tuple[float, Array]:
+) -> tuple[jax.Array | float, Array]:
     """The relative and absolute error of `(sqrt(squared(x, y)) * unit) ** p`, stored in `dtype`.
 
     It holds after truncation too. `unit` is a power of two. The arithmetic is in the clouds' own
@@ -245,4 +245,6 @@ def distance_error(
     # From this length up, each loss is below u. Below it, the true and stored lengths are both
     # less than twice this one, and so their costs differ by less than its cost.
     resolved = math.sqrt(d * tiny / u) * unit + 6 * math.sqrt(d) * tiny / u
-    return compounded(in_cost * u + unit_roundoff(dtype)), (2 * resolved) ** p
+    relative = compounded(in_cost * u + unit_roundoff(dtype))
+    extra = p * extra_roundings("sqrt", x[0]) + (0 if p in (1, 2) else extra_roundings("pow", x[0]))
+    return relative + (1 + relative) * 2 * extra * u, (2 * resolved) ** p

@@ -18,7 +18,7 @@ from jaxot._jax.meshes import with_automatic_sharding
 from jaxot._jax.placement import on_inputs_device
 from jaxot._operators.sparse.matrix import Rounding
 from jaxot.costs._clouds import GivenClouds, read
-from jaxot.costs._entry_checks import unit_roundoff
+from jaxot.costs._entry_checks import extra_roundings, unit_roundoff
 from jaxot.costs._from_clouds import sharing_if_same, untruncated
 from jaxot.costs._full import FullCost
 from jaxot.costs._masks import Masks, keeping
@@ -93,7 +93,7 @@ def cosine(
     dtype = checks.working_dtype(given.x, given.y)
     rows, cols = _on_sphere(given.x, given.keep_x, dtype), _on_sphere(given.y, given.keep_y, dtype)
     sphere = GivenClouds(rows.points, cols.points, rows.masks.is_usable, cols.masks.is_usable)
-    error = max(rows.position_error, cols.position_error)
+    error = max(rows.position_error, cols.position_error) + _extra_error(rows.points, cols.points)
     cost: FullCost | SparseCost
     if radius is None:
         cost = sharing_if_same(untruncated(sphere, 2, None, error), x, y, mask)
@@ -108,6 +108,13 @@ def cosine(
         cost = cost._replace(_rounding=Rounding(*bounds, least))
     labels = labels_of(x, "index"), labels_of(y, "index")
     return cost._replace(_masks=checks.to_device((rows.masks, cols.masks)), _labels=labels)
+
+
+def _extra_error(x: AnyArray, y: AnyArray) -> jax.Array | float:
+    """What an accelerator may add to `position_error`, in the two divisions and the root."""
+    points = y if isinstance(x, np.ndarray) else x
+    roundings = 2 * extra_roundings("div", points) + extra_roundings("sqrt", points)
+    return roundings * unit_roundoff(points.dtype)
 
 
 def _may_differ(x: AnyArray, y: AnyArray) -> AnyArray:

@@ -16,7 +16,7 @@ from jaxot._operators.blocks.embedding import Embedding
 from jaxot._operators.blocks.rule import Formula, Rule, within_error
 from jaxot._operators.energy import CostRange
 from jaxot.costs._clouds import Parts, difference, difference_roundings
-from jaxot.costs._entry_checks import POWER_ROUNDINGS
+from jaxot.costs._entry_checks import POWER_ROUNDINGS, extra_roundings
 
 # Lengths between these powers of two have squares that are far inside float32.
 _SHORTEST_BITS, _LONGEST_BITS = -10, 30
@@ -136,18 +136,23 @@ class Distance(Rule[Axes]):
         u, in_difference = epsilon(length) / 2, difference_roundings(x[0], y[0])
         # A gap has 1 more from wrapping, and 2 from the spacing. A sum of d squares has d, of which
         # the root keeps half. The root, the two steps below and squaring again add 6.
-        error = (in_difference + 3 + d / 2 + 6) * u * length + 2 * self.position_error
+        in_root = extra_roundings("sqrt", length)
+        error = (in_difference + 3 + d / 2 + 6 + 2 * in_root) * u * length + 2 * self.position_error
         error += math.sqrt(d * tiny(length))  # for squares that underflow
         error += self._origin_error(x)[:, None] + self._origin_error(y)[None]
         if self.spacing is None:  # a grid wraps whole numbers, exactly
             for _, turns in gaps:
                 if turns is not None:
-                    slip = (in_difference + _WRAPPING_ROUNDINGS) * u
+                    in_wrapping = _WRAPPING_ROUNDINGS + 2 * extra_roundings("div", length)
+                    slip = (in_difference + in_wrapping) * u
                     error += slip * _sum_over_axes(jnp.abs(turns))
         lower = self._cost_of(lax.square(jnp.maximum(length - error, 0)))
         upper = self._cost_of(lax.square(length + error))
         # Rounding p itself, and a power as exp(p log(length)), each add |log(cost)| <= |log(tiny)|.
-        in_power = 2 if self.p in (1, 2) else 2 * (POWER_ROUNDINGS - math.log(tiny(length)))
+        in_power: jax.Array | float = 2
+        if self.p not in (1, 2):
+            in_pow = POWER_ROUNDINGS + extra_roundings("pow", length)
+            in_power = 2 * (in_pow - math.log(tiny(length)))
         return lower * (1 - in_power * u), upper * (1 + in_power * u) + tiny(length)
 
     def _origin_error(self, points: Axes) -> jax.Array:

@@ -10,6 +10,7 @@ from jaxot._base.checks import AnyArray
 from jaxot._base.status import Status, status_if
 from jaxot._operators.sparse.matrix import Rounding
 from jaxot._operators.sparse.pattern import EntryPattern
+from jaxot._platforms.choice import epsilon_of, extra_error
 
 _FORBIDDING = 1e30  # a cost from here up forbids its pair, as `SparseCost` documents
 _SAFETY_FACTOR = 1.01  # covers a bound's second-order terms, and its own rounding
@@ -18,7 +19,14 @@ POWER_ROUNDINGS = 8  # a power is within 4 ulp in NumPy's vectorised loops, and 
 
 def unit_roundoff(dtype: np.dtype) -> float:
     """u, the relative error of one rounding."""
-    return float(np.finfo(dtype).eps) / 2
+    return epsilon_of(dtype) / 2
+
+
+def extra_roundings(primitive: str, x: AnyArray) -> jax.Array | float:
+    """What an accelerator may add to the error of a primitive on x, in u. NumPy adds nothing."""
+    if isinstance(x, np.ndarray):
+        return 0.0
+    return extra_error(primitive, x.dtype) * (1 / unit_roundoff(x.dtype))
 
 
 def compounded(total: float) -> float:

@@ -14,13 +14,13 @@ from jaxot._base.arrays import Flag, Pair, epsilon, total, uniform_on
 from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
 from jaxot._base.tangents import substitute
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.xla import everywhere
 from jaxot._operators.blocks.matrix import evenly_spread
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.blocks.rule import Formula, in_dtype
 from jaxot._operators.choice import can_store_kernel, full_matrix
 from jaxot._operators.matrix import CostMatrix
+from jaxot._platforms.choice import platform
 from jaxot.costs._clouds import GivenClouds, Parts, difference, split_digits
 from jaxot.costs._distance import Centred, Distance, Expanded, by_axis
 from jaxot.costs._entry_checks import check_full_powers
@@ -88,7 +88,7 @@ class FromClouds(Source):
         self, pairs: AllPairs, x: Cloud, y: Cloud, period: jax.Array | None, counted: Pair
     ) -> Formula[Any]:
         d, error = x[0].shape[1], lax.stop_gradient(self.position_error).astype(x[0].dtype)
-        sizes, differences = thresholds(), math.prod(pairs.shape) * d
+        sizes, differences = platform(), math.prod(pairs.shape) * d
         differences_pay = (
             can_store_kernel(pairs) and differences <= sizes.most_certified_differences
         )
@@ -225,7 +225,7 @@ def _about_centre(x: Cloud, y: Cloud, counted: jax.Array) -> Pair:
 
 
 def untruncated(
-    given: GivenClouds, p: float, period: AnyArray | None, position_error: float = 0.0
+    given: GivenClouds, p: float, period: AnyArray | None, position_error: jax.Array | float = 0.0
 ) -> FullCost:
     """The caller adds the masks. `position_error` is what the points have lost before."""
     dtype, clouds = checks.working_dtype(given.x, given.y), [given.x, given.y]
@@ -240,7 +240,9 @@ def untruncated(
         check_full_powers(p, math.hypot(*reach), dtype)
     x_parts, y_parts = (_on_device(cloud, dtype) for cloud in clouds)
     periods = None if period is None else _period_on_device(period, dtype)
-    held_error = checks.to_device(np.asarray(1.01 * position_error, dtype))
+    held_error = checks.to_device(
+        checks.cast(checks.as_array("error", 1.01 * position_error), dtype)
+    )
     source = FromClouds(x_parts, y_parts, periods, held_error, p)
     return full_cost(source, AllPairs((len(given.x), len(given.y))))
 

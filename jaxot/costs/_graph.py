@@ -11,10 +11,10 @@ from scipy.sparse import csgraph
 
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.placement import on_inputs_device
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.sparse.matrix import Rounding
+from jaxot._platforms.choice import platform
 from jaxot.costs import _formats as formats
 from jaxot.costs._entry_checks import check_full_powers, check_powers, host_power_rounding
 from jaxot.costs._full import FullCost, full_cost
@@ -103,7 +103,7 @@ def _every_path(
     n = links.shape[0]
     checks.within_budget(f"A graph of {n:,} nodes has", n * n, max_entries, "Pass a radius")
     matrix, longest = np.empty((n, n), dtype), 0.0
-    height = max(thresholds().path_table_numbers // n, 1)
+    height = max(platform().path_table_numbers // n, 1)
     with np.errstate(over="ignore"):  # check_full_powers explains an overflow
         for first in range(0, n, height):
             lengths = csgraph.dijkstra(links, indices=np.arange(first, min(first + height, n)))
@@ -182,7 +182,7 @@ def _paths(
     SciPy's Dijkstra fills a table of sources by nodes. Halving the sources, and keeping only the
     nodes that each half can reach, makes those tables small.
     """
-    if len(sources) == 1 or len(sources) * len(nodes) <= thresholds().path_table_numbers:
+    if len(sources) == 1 or len(sources) * len(nodes) <= platform().path_table_numbers:
         table = csgraph.dijkstra(links, indices=sources, limit=radius)
         found = np.flatnonzero(table < radius)
         source, target = np.divmod(found, len(nodes))

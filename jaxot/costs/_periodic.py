@@ -17,7 +17,7 @@ from jaxot.costs._clouds import (
     pick,
     split_digits,
 )
-from jaxot.costs._entry_checks import unit_roundoff
+from jaxot.costs._entry_checks import extra_roundings, unit_roundoff
 
 # Both constants bound an absolute error, in units of `unit_roundoff * _spread`.
 # `gap - period * rint(gap / period)` has 4 from a quotient that rounds to the wrong integer, 2 from
@@ -26,6 +26,7 @@ _WRAPPING_ROUNDINGS = 9
 # A coordinate on a circle has 8 from its offset, 5 from its angle and 15 from sines and products. A
 # chord has two ends with two such coordinates on each axis, and 2 * sqrt(2) * 28 < 80.
 _CIRCLE_ROUNDINGS = 80
+_CIRCLE_DIVISIONS = 18  # three in each coordinate, likewise
 
 
 @np.errstate(invalid="ignore")  # padding may hold inf
@@ -53,7 +54,10 @@ def on_circles(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Clouds[A
         return tuple(parts)
 
     arcs_x, arcs_y = _arcs(xp, clouds, period)
-    error = _CIRCLE_ROUNDINGS * unit_roundoff(period.dtype) * _spread(xp, clouds, period)
+    roundings = _CIRCLE_ROUNDINGS + _CIRCLE_DIVISIONS * extra_roundings("div", period)
+    error: Array = _spread(xp, clouds, period) * xp.asarray(
+        roundings * unit_roundoff(period.dtype), period.dtype
+    )
     x, y = embedded(clouds.x, arcs_x), embedded(clouds.y, arcs_y)
     return clouds._replace(x=x, y=y, radius=clouds.radius + error, period=None)
 
@@ -65,7 +69,8 @@ def wrapping_error(
 
     Taking whole periods from a gap leaves the gap's rounding behind, so this error is absolute.
     """
-    roundings = difference_roundings(clouds.x, clouds.y) + _WRAPPING_ROUNDINGS
+    in_wrapping = _WRAPPING_ROUNDINGS + 2 * extra_roundings("div", period)
+    roundings = difference_roundings(clouds.x, clouds.y) + in_wrapping
     length_error = (
         roundings * unit_roundoff(period.dtype) * _spread(xp, clouds, period) * clouds.unit
     )

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from scipy.spatial import KDTree
 
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import batch_max
 from jaxot._jax.blockwise import map_blocks
 from jaxot._jax.xla import top_k
+from jaxot._platforms.choice import platform
 from jaxot.costs._clouds import Parts, difference, pick, squared
 
 _SPARE_CANDIDATES = 8  # beyond the k wanted, so that rounding seldom leaves a shortlist in doubt
@@ -55,7 +55,7 @@ def nearest_on_host(
     x: Parts[np.ndarray], y: Parts[np.ndarray], k: int, radius: float = np.inf
 ) -> np.ndarray:
     """The indices of each x's k nearest y. One beyond `radius` may be replaced with m."""
-    if y[0].shape[1] > thresholds().most_tree_dimensions:
+    if y[0].shape[1] > platform().most_tree_dimensions:
         return _best_of(_shortlists_by_product(x, y, k), x, y, k)
     merged = for_trees(x, y)
     tree, bound = KDTree(merged.y), np.inf if merged.error else radius
@@ -75,7 +75,7 @@ def _shortlists_by_product(
     own, other = difference(x, centre), difference(y, centre)
     rounding = (8 + d) * np.finfo(np.float64).eps  # of |x|^2 + |y|^2: centring, and d terms
     norms = (1 - rounding) * np.square(other).sum(1)
-    for block in np.array_split(own, math.ceil(len(own) * m / thresholds().search_numbers)):
+    for block in np.array_split(own, math.ceil(len(own) * m / platform().search_numbers)):
         for point, row in zip(block, -2 * block @ other.T, strict=True):
             row += norms  # the squares, less the point's own
             kth = np.partition(row, k - 1)[k - 1]
@@ -151,7 +151,7 @@ def nearest(
         return found
 
     most_rows = min(
-        thresholds().search_numbers // max(m, listed * d), math.ceil(len(x[0]) / _FEWEST_BLOCKS)
+        platform().search_numbers // max(m, listed * d), math.ceil(len(x[0]) / _FEWEST_BLOCKS)
     )
     neighbours: Neighbours = map_blocks(block, x, most_rows)
     return neighbours

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxot._base import checks
-from jaxot._base.thresholds import thresholds
+from jaxot._platforms.choice import platform
 
 _SAMPLE_SIZES = (8, 64)  # rows: first a few, in case each is huge, and then a better sample
 _SAMPLE_MARGIN = 32  # a sample of k rows refuses only above `budget * (1 + _SAMPLE_MARGIN / k)`
@@ -42,7 +42,7 @@ def check_size(
             checks.within_budget(f"{what} about", n * sample.mean(), max_entries, remedy)
     if not count:
         return
-    ends = np.flatnonzero(np.diff(np.cumsum(upper_bounds) // thresholds().host_block_pairs)) + 1
+    ends = np.flatnonzero(np.diff(np.cumsum(upper_bounds) // platform().host_block_pairs)) + 1
     for rows in np.split(np.arange(n), ends):
         total += lengths(rows).sum()
         checks.within_budget(f"{what} at least", total, max_entries, remedy)

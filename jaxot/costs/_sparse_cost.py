@@ -19,7 +19,6 @@ from jaxot._base.arrays import Pair
 from jaxot._base.checks import AnyArray
 from jaxot._base.programs import plan_jit
 from jaxot._base.tangents import nan_if, substitute
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.meshes import with_automatic_sharding
 from jaxot._jax.placement import on_inputs_device
 from jaxot._jax.xla import everywhere
@@ -30,6 +29,7 @@ from jaxot._operators.sparse.matrix import Rounding, SparseMatrix
 from jaxot._operators.sparse.pattern import EntryPattern, Pattern
 from jaxot._operators.sparse.rows import Values
 from jaxot._operators.sparse.sharded import shard_pattern, spread_values
+from jaxot._platforms.choice import platform
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import Cost
 from jaxot.costs._entry_checks import (
@@ -187,7 +187,7 @@ class BackgroundCost(Cost):
             return None
         rows, cols, values = map(checks.to_numpy, (*pattern.pairs(), self._values))
         rows, cols, values = (x[rows < pattern.shape[0]] for x in (rows, cols, values))
-        width = thresholds().most_padded_width
+        width = platform().most_padded_width
         if max(np.bincount(x, minlength=1).max() for x in (rows, cols)) > width:
             return None
         background = checks.to_numpy(self.background)

@@ -11,12 +11,13 @@ from jax import lax
 from scipy.spatial import KDTree
 
 from jaxot._base import checks
+from jaxot._base.arrays import epsilon, extra_ulps
 from jaxot._base.checks import AnyArray
 from jaxot._base.status import Status, status_if
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import batch_max
 from jaxot._jax.blockwise import map_blocks
 from jaxot._operators.sparse.pattern import EntryPattern
+from jaxot._platforms.choice import platform
 from jaxot.costs._clouds import Clouds, GivenClouds, Parts, pair_squares, pick, squared
 from jaxot.costs._neighbour_cost import FoundPairs, cost_from_search
 from jaxot.costs._periodic import on_circles
@@ -197,7 +198,8 @@ def _nearest_within(clouds: Clouds[jax.Array], squared_radius: jax.Array, width:
 def _cell_numbers(points: jax.Array, radius: jax.Array | float) -> jax.Array:
     """A hash of each point's cell, in a grid whose cells are slightly wider than `radius`."""
     # Only a cloud's leading part is used here, so widen a cell by 4 ulp of the largest coordinate.
-    side = _CELL_WIDTH * radius + 4 * np.finfo(points.dtype).eps * jnp.abs(points).max()
+    ulps = 4 + 2 * extra_ulps("div", points)  # and by the error of two points' quotients
+    side = _CELL_WIDTH * radius + ulps * epsilon(points) * jnp.abs(points).max()
     place = jnp.clip(points / side, -_LARGEST_INDEX, _LARGEST_INDEX)
     index = jnp.floor(place).astype(jnp.int32).astype(jnp.uint32)
     strides = _CELL_STRIDES[-points.shape[1] :]
@@ -247,5 +249,5 @@ def _cell_list(clouds: Clouds[jax.Array], squared_radius: jax.Array, width: int)
         return filled
 
     rows = _Rows(clouds.x, cells[m:], clouds.keep_x)
-    table: _Table = map_blocks(block, rows, thresholds().cell_list_rows)
+    table: _Table = map_blocks(block, rows, platform().cell_list_rows)
     return table

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxot
 from jaxot import costs
-from jaxot._base.thresholds import thresholds_of
+from jaxot._platforms.choice import on_platform
 
 pytestmark = [
     pytest.mark.usefixtures("default_config"),
@@ -100,7 +100,7 @@ def test_every_solver_has_its_gradient(name):
 @pytest.mark.slow
 def test_a_batch_of_gradients_compiles_outside_too(name):
     solve, oracle = SOLVERS[name]
-    with thresholds_of(block_numbers=8, fewest_block_rows=2, most_stored_pairs=0):
+    with on_platform(block_numbers=8, fewest_block_rows=2, most_stored_pairs=0):
         found = jax.jit(jax.vmap(jax.grad(in_float64(solve))))(jnp.float32([X, 2 * X]))
     assert_is_gradient(found[0], oracle)
 

@@ -21,7 +21,7 @@ from sizes import SMALL_TILES
 
 import jaxot
 from jaxot import costs
-from jaxot._base.thresholds import CPU, Thresholds
+from jaxot._platforms.records import CPU, Platform
 
 MESH = jax.make_mesh((min(jax.device_count(), 4),), ("x",), (jax.sharding.AxisType.Auto,))
 
@@ -49,7 +49,7 @@ class Example(NamedTuple):
 class Kind(NamedTuple):
     name: str
     example: Callable[[int], Example]  # with about this many rows
-    thresholds: Thresholds = CPU  # under which its promises run
+    thresholds: Platform = CPU  # under which its promises run
 
 
 def clouds(n, d):
@@ -255,7 +255,7 @@ PAST_THRESHOLDS = [
     Kind(
         "dense_in_blocks",
         partial(dense, is_square=True),
-        Thresholds(
+        Platform(
             block_numbers=24,
             fewest_block_rows=5,
             batch_pairs=1,
@@ -273,7 +273,7 @@ PAST_THRESHOLDS = [
     Kind(
         "expanded_points",
         partial(points, d=5),
-        Thresholds(
+        Platform(
             most_stored_pairs=0,
             largest_block=50,
             block_numbers=50,
@@ -289,7 +289,7 @@ PAST_THRESHOLDS = [
     Kind(
         "pooled_grid",
         partial(grid, fewest_points=144),
-        Thresholds(
+        Platform(
             most_stored_grid_points=0,
             most_unpooled_grid_points=30,
             most_coarse_grid_points=20,
@@ -303,20 +303,20 @@ PAST_THRESHOLDS = [
     Kind(
         "long_grid",
         grid,
-        Thresholds(most_stored_grid_points=0, longest_separable_side=3, most_stored_pairs=0),
+        Platform(most_stored_grid_points=0, longest_separable_side=3, most_stored_pairs=0),
     ),
     Kind(
         "ragged",
         ragged,
-        Thresholds(most_equal_layout_entries=0, most_undivided_chunks=0, most_padded_width=8),
+        Platform(most_equal_layout_entries=0, most_undivided_chunks=0, most_padded_width=8),
     ),
 ]
 # Past these, only a builder or a certificate changes its method.
 BUILT_PAST_THRESHOLDS = [
-    Kind("knn_by_product", knn, Thresholds(most_tree_dimensions=1, search_numbers=24)),
-    Kind("cells_in_blocks", truncated_points, Thresholds(cell_list_rows=5, host_cached_numbers=8)),
-    Kind("graph_in_halves", graph, Thresholds(path_table_numbers=30)),
-    Kind("expanded_certificate", partial(points, d=16), Thresholds(most_certified_differences=0)),
+    Kind("knn_by_product", knn, Platform(most_tree_dimensions=1, search_numbers=24)),
+    Kind("cells_in_blocks", truncated_points, Platform(cell_list_rows=5, host_cached_numbers=8)),
+    Kind("graph_in_halves", graph, Platform(path_table_numbers=30)),
+    Kind("expanded_certificate", partial(points, d=16), Platform(most_certified_differences=0)),
 ]
 
 NOT_APPLICABLE = {

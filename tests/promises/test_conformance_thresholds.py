@@ -17,7 +17,7 @@ from conformance import (
 )
 from kinds import BUILT_PAST_THRESHOLDS, KINDS, PAST_THRESHOLDS
 
-from jaxot._base.thresholds import CPU
+from jaxot._platforms.records import CPU
 
 _ALONE = bracket, jit, plan_readers, first_derivatives, products, assignment
 _BY_NAME = {kind.name: kind for kinds in (*KINDS.values(), PAST_THRESHOLDS) for kind in kinds}

@@ -23,7 +23,7 @@ PATHS = {
     "tiled": {
         "most_stored_pairs": 0,
         "fewest_tiled_pairs": 0,
-        "fewest_tiled_points": 0,
+        "fewest_pooled_points": 0,
         "cell_points": 8,
         "chunk_pairs": 512,
     },

@@ -16,11 +16,11 @@ import jaxot
 from jaxot import Status, costs
 from jaxot._assignment import paths
 from jaxot._assignment.extended import ExtendedFloat
-from jaxot._base.thresholds import thresholds
+from jaxot._platforms.choice import platform
 
 pytestmark = pytest.mark.usefixtures("default_config")
 
-WARMED = thresholds().fewest_warmed_rows
+WARMED = platform().fewest_warmed_rows
 SHAPES = (WARMED, WARMED), (9, 31), (40, 26), (WARMED - 1, WARMED - 1)
 KINDS = [
     "uniform",

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._jax.dtypes import default_float, is_float
+from jaxot._platforms.choice import epsilon_of
 
 # Radii are rounded too, fewer times than this in any one rule.
 RADIUS_ERROR = 32
@@ -59,8 +60,10 @@ class Ball(NamedTuple):
 
     @property
     def is_power_of_two(self) -> jax.Array:
-        leading_bit = lax.reduce_precision(self.centre, np.finfo(self.radius.dtype).nexp, 0)
-        return (self.centre == leading_bit) & (self.radius == 0)
+        """Within the range of float32, since a TPU cannot round float64 in this way."""
+        narrow = self.centre.astype(np.float32)
+        leading_bit = lax.reduce_precision(narrow, np.finfo(np.float32).nexp, 0)
+        return (self.centre == leading_bit.astype(self.radius.dtype)) & (self.radius == 0)
 
 
 def _limits(x: jax.Array) -> jnp.finfo:
@@ -70,7 +73,7 @@ def _limits(x: jax.Array) -> jnp.finfo:
 
 def roundoff(x: jax.Array) -> float:
     """The u of this array's dtype. Integers have none."""
-    return float(_limits(x).eps) / 2 if is_float(x) else 0.0
+    return epsilon_of(x.dtype) / 2 if is_float(x) else 0.0
 
 
 def tiny(x: jax.Array) -> float:

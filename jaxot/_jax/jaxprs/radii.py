@@ -27,10 +27,11 @@ from jaxot._jax.jaxprs.balls import (
     tiny,
 )
 from jaxot._jax.jaxprs.interpreter import COMPARISONS, bind
+from jaxot._platforms.choice import extra_error
 
-# Errors in units of u. Accelerators divide and take roots to 2 ulps, and an ulp is at most 2 u.
+# Errors in units of u, of which an ulp is at most 2. `on_this_platform` adds to them.
 _DIVISION_ERROR = 4
-# XLA does not state the accuracy of exp, sin and the like. The tests hold it to these 8 ulps.
+# Of exp, sin and the like, on a CPU or a GPU. JAX's page on accuracy and the tests bear it out.
 _FUNCTION_ERROR = 16
 # On CPU, the float64 log1p of JAX 0.10 is off by up to 240 u near -0.41. atanh is built on it.
 _LOG1P_ERROR = 512
@@ -299,6 +300,21 @@ def _bilinear(equation: core.JaxprEqn, result: jax.Array, a: Ball, b: Ball) -> j
 
     radius = product(a.radius + error * a.largest, b.largest) + product(a.largest, b.radius)
     return (radius + n * tiny(result)) * (1 + sum_error(n + RADIUS_ERROR, radius))
+
+
+def on_this_platform(equation: core.JaxprEqn, result: jax.Array, radius: jax.Array) -> jax.Array:
+    """A rule's `radius`, widened if the platform computes this primitive less accurately."""
+    name = equation.primitive.name
+    if name == "integer_pow" and equation.params["y"] < 0:
+        name = "div"
+    if not is_float(result) or name not in (*_MONOTONE, "div", "pow", "tan", "atan2"):
+        return radius
+    # The rules compute their slopes with the same functions, and none is less accurate than `pow`.
+    radius *= 1 + 2 * extra_error("pow", radius.dtype)
+    # The result has the error once, and a range of values has it at both ends.
+    size = abs(result.astype(radius.dtype)) + radius
+    error = jnp.asarray(3 * extra_error(name, result.dtype), radius.dtype)
+    return jnp.where(radius == 0, 0, radius + times(error, size))
 
 
 RULES: dict[str, Callable[..., jax.Array]] = {

@@ -19,8 +19,8 @@ from jax import lax
 
 from jaxot._base.arrays import Pair, epsilon, matmul
 from jaxot._base.records import record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.blockwise import map_blocks
+from jaxot._platforms.choice import platform
 
 _ULPS = 4  # of each position and potential. Adding them to a bound covers its own rounding.
 
@@ -68,7 +68,7 @@ class Embedding:
             return highest - cost * (0.5 - (_ULPS + d) * eps)
 
         numbers = len(other.centre) * max(own.potential.shape[1], d)
-        return map_blocks(against_all, own, max(thresholds().block_numbers // numbers, 1))
+        return map_blocks(against_all, own, max(platform().block_numbers // numbers, 1))
 
     def spread(self, cells: Pair, weights: Pair) -> jax.Array:
         """About how far the costs in a tile are from being a term in x plus a term in y.

@@ -1,5 +1,6 @@
 """The two kernels of a `BlockMatrix`: stored for a whole stage, or recomputed in each product."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -43,6 +44,10 @@ class BlockKernel(Kernel):
     @property
     def T(self) -> Self:
         return type(self)(self.transposed, self.matrix, self.cost_range)
+
+    @property
+    def work(self) -> int:
+        return math.prod(self.matrix.shape)
 
     def c_transform(self, scale: Scale, g: jax.Array) -> jax.Array:
         return self.matrix.c_transform(g, scale)
@@ -111,13 +116,17 @@ class RecomputedKernel(BlockKernel):
         KT = self.transposed.gibbs(request.scale, request.frames[::-1])
         return use(
             DrawingProducts(
-                lambda v: Product(K.times(v)),
-                lambda u: Product(KT.times(u)),
+                partial(_times, K),
+                partial(_times, KT),
                 drawing=lambda seed: Products(
                     partial(_times_with_draws, K, seed), partial(_times_with_draws, KT, seed)
                 ),
             )
         )
+
+
+def _times(K: "BlockMatrix", x: jax.Array) -> Product:
+    return Product(K.by_rows(lambda block: matmul(block, x), headroom=1))
 
 
 def _times_with_draws(K: "BlockMatrix", seed: jax.Array, x: jax.Array) -> Product:

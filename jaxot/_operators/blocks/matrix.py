@@ -16,7 +16,6 @@ from jax import lax
 
 from jaxot._base.arrays import Flag, Pair, epsilon, matmul
 from jaxot._base.records import record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import when
 from jaxot._operators.blocks import gibbs
 from jaxot._operators.blocks.kernel import RecomputedKernel, StoredKernel
@@ -25,6 +24,7 @@ from jaxot._operators.blocks.rule import Formula, GivenEntries, picked
 from jaxot._operators.energy import FORBIDDEN_COST, CostRange, Maxima, Scale, finite, rescaled
 from jaxot._operators.kernel import Kernel
 from jaxot._operators.matrix import GAP_RATIO, CostMatrix, span_below_gap
+from jaxot._platforms.choice import platform
 
 _Reduced = TypeVar("_Reduced")
 _Arrays = tuple[jax.Array, ...]
@@ -89,8 +89,8 @@ class BlockMatrix(CostMatrix):
 
     @property
     def batch_room(self) -> int:
-        pairs = math.prod(self.shape) if self.stores_kernel else thresholds().block_numbers
-        return max(thresholds().batch_pairs // pairs, 1) * jax.device_count()
+        pairs = math.prod(self.shape) if self.stores_kernel else platform().block_numbers
+        return max(platform().batch_pairs // pairs, 1) * jax.device_count()
 
     def kernel(self, cost_range: CostRange) -> Kernel:
         return (StoredKernel if self.stores_kernel else RecomputedKernel)(self, self.T, cost_range)
@@ -193,7 +193,7 @@ class BlockMatrix(CostMatrix):
         return CostRange.of(Maxima(*(jnp.where(jnp.isnan(x), np.inf, x).max() for x in by_row)))
 
     def sampled_costs(self, counted: Pair) -> jax.Array:
-        most = thresholds().most_sampled_points
+        most = platform().most_sampled_points
         sample = self._submatrix(*(evenly_spread(x, min(len(x), most)) for x in counted))
         return sample.block(sample.rows).ravel()
 

@@ -9,8 +9,8 @@ from jax import lax
 from jax.sharding import NamedSharding
 
 from jaxot._base.records import record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.blockwise import count_rows, lengthened, map_blocks
+from jaxot._platforms.choice import platform
 
 _Rows = TypeVar("_Rows")
 _Result = TypeVar("_Result")
@@ -42,7 +42,7 @@ class AllPairs:
 
     def map_rows(self, function: Callable[[_Rows], _Result], rows: _Rows, numbers: int) -> _Result:
         """`map_blocks`, with blocks sized for rows that each hold this many `numbers`."""
-        sizes = thresholds()
+        sizes = platform()
         fewest = min(sizes.fewest_block_rows, sizes.largest_block // numbers)
         return self.map_blocks(function, rows, max(sizes.block_numbers // numbers, fewest))
 

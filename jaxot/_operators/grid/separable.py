@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxot._base.arrays import Flag, Pair, epsilon, matmul
 from jaxot._base.records import record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.energy import CostRange, Scale, bits_per_unit
@@ -29,6 +28,7 @@ from jaxot._operators.kernel import (
     Result,
 )
 from jaxot._operators.matrix import CostMatrix
+from jaxot._platforms.choice import platform
 
 _SHORTEST_POOLED_SIDE = 4
 _WIDEST_UNFRAMED = 2000  # bits, as for a stored kernel
@@ -95,6 +95,10 @@ class SeparableKernel(Kernel):
             direct_iterations=0,
         )
 
+    @property
+    def work(self) -> int:
+        return self.pattern.shape[0] * len(self.scales)
+
     def with_products(self, use: Callable[[Products], Result], request: Request) -> Result:
         scales, (row_frame, col_frame) = self.scales * request.scale.bits, request.frames
 
@@ -124,10 +128,10 @@ class SeparableKernel(Kernel):
     def coarser(self, weights: Pair) -> Pooling | None:
         """Weights are pooled by the transpose of linear interpolation, which keeps their centre."""
         fine, n = sides_of(self.pattern), self.pattern.shape[0]
-        if n <= thresholds().most_unpooled_grid_points:
+        if n <= platform().most_unpooled_grid_points:
             return None
         axes = sum(side > 1 for side in fine)
-        factor = max(2, (n / thresholds().most_coarse_grid_points) ** (1 / axes))
+        factor = max(2, (n / platform().most_coarse_grid_points) ** (1 / axes))
         sides = tuple(max(round(side / factor), min(side, _SHORTEST_POOLED_SIDE)) for side in fine)
         matrices, strides = zip(*map(_interpolation, fine, sides, self.pattern.wraps), strict=True)
         pattern = replace(self.pattern, shape=(math.prod(sides),) * 2, grid=sides)

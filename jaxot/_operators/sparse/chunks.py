@@ -17,7 +17,6 @@ from jax.experimental.sparse import BCOO
 
 from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import with_batch_last
 from jaxot._operators.sparse.layout import (
     Arranged,
@@ -31,6 +30,7 @@ from jaxot._operators.sparse.layout import (
     take,
     take_or_fill,
 )
+from jaxot._platforms.choice import platform
 
 # How many layers a CPU's loop unrolls, for a vector and for a batch. More are slower once a vector
 # outgrows the cache.
@@ -282,7 +282,7 @@ def fitted(parts: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -
         return [_one_chunk_a_row(entries, m, width) for entries in by_row]
     tiers = _tiers(width, run, longest)
     sizes = [int(tier.pieces(degrees).sum(1).max()) for tier in tiers]
-    if sizes[0] > thresholds().most_undivided_chunks:
+    if sizes[0] > platform().most_undivided_chunks:
         sizes[0] += -sizes[0] % _MOST_THREADS
     return [_packed(entries, m, longest, run, tiers, sizes) for entries in by_row]
 
@@ -333,7 +333,7 @@ def in_few_shapes(rows: np.ndarray, cols: np.ndarray, n: int) -> list[Chunks]:
     degrees = np.stack([entries.degrees for entries in directions])
     tiers = _tiers(_ROUNDED_WIDTH, _ROUNDED_RUN, n)
     chunks, *needed = (int(tier.pieces(degrees).sum(1).max()) for tier in tiers)
-    chunks = rounded_up(max(chunks, thresholds().fewest_padded_chunks))
+    chunks = rounded_up(max(chunks, platform().fewest_padded_chunks))
     worst = [chunks * _ROUNDED_WIDTH // tier.reach + 1 for tier in tiers[1:]]
     usual = [(size - 1) // _LONG_ROWS_RARITY + 2 for size in worst]
     is_usual = all(count <= size for count, size in zip(needed, usual, strict=True))

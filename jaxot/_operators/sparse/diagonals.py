@@ -13,7 +13,7 @@ from jax import lax
 from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
 from jaxot._jax.batching import with_batch_last
-from jaxot._jax.xla import opaque_on_cpu
+from jaxot._jax.xla import opaque
 from jaxot._operators.sparse.layout import (
     Arranged,
     Operands,
@@ -24,6 +24,7 @@ from jaxot._operators.sparse.layout import (
     layer,
     take_or_fill,
 )
+from jaxot._platforms.choice import platform
 
 _UNROLL = 9  # the diagonals in one pass of a CPU's loop: all those of a 3 x 3 stencil
 _MOST_PLACES_PER_ENTRY = 2  # `Chunks` is faster for a band that is less than half full
@@ -88,7 +89,7 @@ class Diagonals:
         edges = [(0, 0, 0) if k in self.wraps else (*pair, 0) for k, pair in axes]
         x = lax.pad(x, np.asarray(outside, x.dtype), edges)
         # Fused into the slices on a CPU, the padding would be recomputed for every diagonal.
-        return opaque_on_cpu(x)
+        return x if platform().fuses_reductions else opaque(x)
 
     def _shaped(self, operands: Operands, outside: tuple[float, ...]) -> Operands:
         return Operands(
@@ -117,10 +118,9 @@ class Diagonals:
             return term(*arranged, *operands.scalars)
         shaped = self._shaped(operands, (0,) * len(operands.col))
         term_at = functools.partial(self._term_at, term, arranged, shaped)
-        terms: jax.Array = lax.platform_dependent(
-            cpu=lambda: lax.map(term_at, lax.iota(np.int32, self.width)),
-            default=lambda: all_layers(term_at, self.width),
-        )
+        if platform().fuses_reductions:
+            return all_layers(term_at, self.width)
+        terms: jax.Array = lax.map(term_at, lax.iota(np.int32, self.width))
         return terms
 
     def totals(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:

@@ -44,6 +44,10 @@ class SparseKernel(Kernel):
     def annealing(self) -> Annealing:
         return _ANNEALING
 
+    @property
+    def work(self) -> int:
+        return self.rows.size * self.rows.layout.width
+
     def with_products(self, use: Callable[[Products], Result], request: Request) -> Result:
         can_store_frames = not (request.shared or self.is_stencil)
 

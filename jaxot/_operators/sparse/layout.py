@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding
 
 from jaxot._base.checks import AnyArray
 from jaxot._jax.xla import fused_sum
+from jaxot._platforms.choice import platform
 
 Arranged = jax.Array | BCOO
 """One number for each stored entry, in a layout's own arrangement."""
@@ -71,25 +72,19 @@ class RowReduction(NamedTuple):
 
     def over_layers(self, term_at: Term, layers: int, most_unrolled: int) -> jax.Array:
         """Reduce `term_at(0), ..., term_at(layers - 1)`, with no buffer of the entries' size."""
-        term_at = jax.jit(term_at, inline=True)  # traced once for its three uses
-
-        def in_passes() -> jax.Array:
-            like = term_at(np.int32(0))
-            passes = ceil_divide(layers, most_unrolled if self.unroll else 1)
-            total: jax.Array = lax.fori_loop(
-                np.int32(0),
-                np.int32(layers),
-                lambda k, total: self.combine(total, term_at(k)),
-                lax.full_like(like, self.identity(like.dtype)),
-                unroll=layers // passes,
-            )
-            return total
-
-        # An accelerator fuses the whole reduction into one kernel. The CPU would buffer its terms.
-        reduced: jax.Array = lax.platform_dependent(
-            cpu=in_passes, default=lambda: self.along(all_layers(term_at, layers), 0)
+        if platform().fuses_reductions:
+            return self.along(all_layers(term_at, layers), 0)
+        term_at = jax.jit(term_at, inline=True)  # traced once for its two uses
+        like = term_at(np.int32(0))
+        passes = ceil_divide(layers, most_unrolled if self.unroll else 1)
+        total: jax.Array = lax.fori_loop(
+            np.int32(0),
+            np.int32(layers),
+            lambda k, total: self.combine(total, term_at(k)),
+            lax.full_like(like, self.identity(like.dtype)),
+            unroll=layers // passes,
         )
-        return reduced
+        return total
 
 
 class Layout(Protocol):

@@ -12,10 +12,10 @@ from jax.sharding import NamedSharding
 
 from jaxot._base.checks import MAX_INDEX, AnyArray, is_traced, to_device, within_budget
 from jaxot._base.records import record, static
-from jaxot._base.thresholds import thresholds
 from jaxot._operators.sparse.chunks import Chunks, fitted, of_any_degrees
 from jaxot._operators.sparse.diagonals import Diagonals, find_band
 from jaxot._operators.sparse.layout import Layout, Operands, Term, array_module, at, take
+from jaxot._platforms.choice import platform
 
 _Listing = TypeVar("_Listing")
 
@@ -36,7 +36,7 @@ def _lay_out_tightly(
     """By rows and by columns: as a band if it is one, and else in chunks."""
     n, m = shape
     by_row, by_col = find_band(rows, cols, (n, m)), find_band(cols, rows, (m, n))
-    if by_row is None and n == m and len(rows) <= thresholds().most_equal_layout_entries:
+    if by_row is None and n == m and len(rows) <= platform().most_equal_layout_entries:
         first, second = fitted([(rows, cols), (cols, rows)], shape)
         return first, second
     return by_row or fitted([(rows, cols)], (n, m))[0], by_col or fitted([(cols, rows)], (m, n))[0]

@@ -1,1 +1,1 @@
-"""Large distances, whose products skip the tiles of pairs that hold no mass."""
+"""Large distances: a start from their centroids, and products that skip the tiles without mass."""

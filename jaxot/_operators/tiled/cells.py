@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import tiny
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import aligned
+from jaxot._platforms.choice import platform
 
 _SIGN = np.uint32(1 << 31)
 _LAST = np.uint32(2**32 - 1)
@@ -20,12 +20,12 @@ def power_of_two_from(count: float) -> int:
 
 def cell_size(n: int) -> int:
     """How many points a cell has, on a side of n points."""
-    return power_of_two_from(max(thresholds().cell_points, n / thresholds().most_cells))
+    return power_of_two_from(max(platform().cell_points, n / platform().most_cells))
 
 
 def centroid_size(n: int) -> int:
     """How many points share a centroid in the coarse problem, on a side of n points."""
-    return power_of_two_from(max(thresholds().centroid_points, n / thresholds().most_centroids))
+    return power_of_two_from(max(platform().centroid_points, n / platform().most_centroids))
 
 
 def tree_order(positions: jax.Array, leaf: int) -> jax.Array:

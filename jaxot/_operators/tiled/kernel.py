@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from jaxot._base.arrays import Flag, Pair, epsilon
+from jaxot._base.arrays import Flag, epsilon
 from jaxot._base.records import record
-from jaxot._operators.blocks.kernel import RecomputedKernel
 from jaxot._operators.energy import bits_per_unit
-from jaxot._operators.kernel import DrawingProducts, Pooling, Product, Products, Request, Result
-from jaxot._operators.tiled.centroids import between_centroids
+from jaxot._operators.kernel import DrawingProducts, Product, Products, Request, Result
+from jaxot._operators.tiled.pooled import PooledKernel
 
 if TYPE_CHECKING:
     from jaxot._operators.tiled.matrix import TiledMatrix
@@ -27,7 +26,7 @@ def negligible(like: jax.Array) -> float:
 
 
 @record
-class TiledKernel(RecomputedKernel):
+class TiledKernel(PooledKernel):
     matrix: "TiledMatrix"
 
     @property
@@ -50,6 +49,3 @@ class TiledKernel(RecomputedKernel):
         """In frames of zero, a row could lose all its tiles."""
         span_in_bits = self.cost_range.span * bits_per_unit(reg)
         return is_cold & (span_in_bits > -math.log2(self.largest_omitted) / 2)
-
-    def coarser(self, weights: Pair) -> Pooling:
-        return between_centroids(self.matrix, self.cost_range, weights)

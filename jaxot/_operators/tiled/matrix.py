@@ -8,8 +8,7 @@ enough for this to hold, and adds a bound on the omitted mass to its error.
 """
 
 import math
-from dataclasses import replace
-from typing import Self, TypeGuard
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -18,43 +17,21 @@ from jax import lax
 
 from jaxot._base.arrays import Pair
 from jaxot._base.records import record
-from jaxot._operators.blocks.embedding import Embedding
 from jaxot._operators.blocks.matrix import BlockMatrix, less_offsets
 from jaxot._operators.blocks.rule import picked
 from jaxot._operators.energy import CostRange, Scale
 from jaxot._operators.kernel import Kernel
 from jaxot._operators.matrix import CostMatrix
-from jaxot._operators.tiled.cells import cell_size, cells_of, centroid_size, tree_order
+from jaxot._operators.tiled.cells import cell_size, cells_of
 from jaxot._operators.tiled.kernel import TiledKernel, negligible
+from jaxot._operators.tiled.pooled import PooledMatrix
 from jaxot._operators.tiled.strips import Strips
 
 _ROUNDING_MARGIN = 8  # a bound on a tile allows for this many times a cost's typical rounding
 
 
 @record
-class TiledMatrix(BlockMatrix):
-    orders: tuple[jax.Array, ...] = ()  # of the rows and of the columns, in their k-d trees
-
-    @classmethod
-    def of(cls, blocks: BlockMatrix, embedding: Embedding) -> Self:
-        def order(points: jax.Array) -> jax.Array:
-            return tree_order(points, min(cell_size(len(points)), centroid_size(len(points))))
-
-        rows = order(embedding.x)
-        cols = rows if blocks.is_symmetric else order(embedding.y)
-        return cls(**vars(blocks), orders=(rows, cols))
-
-    @property
-    def T(self) -> Self:
-        return replace(super().T, orders=self.orders[::-1])
-
-    @property
-    def embedding(self) -> Embedding:
-        formula = lax.stop_gradient(self.formula)
-        found = formula.rule.embedding(formula.x, formula.y)
-        assert found is not None
-        return found
-
+class TiledMatrix(PooledMatrix):
     @property
     def cells(self) -> Pair:
         (rows, cols), (n, m) = self.orders, self.shape

@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import Pair, matmul
-from jaxot._base.thresholds import thresholds
 from jaxot._jax.batching import aligned, batch_max, loop
 from jaxot._jax.blockwise import map_blocks
 from jaxot._operators import draws
@@ -24,6 +23,7 @@ from jaxot._operators.blocks.matrix import BlockInputs, BlockMatrix
 from jaxot._operators.blocks.rule import picked
 from jaxot._operators.draws import RunningDraws
 from jaxot._operators.kernel import Product
+from jaxot._platforms.choice import platform
 
 _Result = TypeVar("_Result")
 _Own = TypeVar("_Own")
@@ -117,7 +117,7 @@ class Strips(NamedTuple):
     def _cells_in_chunk(self) -> int:
         count, size = self.cells[1].shape
         pairs = min(
-            thresholds().chunk_pairs, thresholds().largest_block // self.matrix.formula.rule.width
+            platform().chunk_pairs, platform().largest_block // self.matrix.formula.rule.width
         )
         fewest = math.ceil(draws.GROUPS / size)
         fitting = max(pairs // (self._height * size * fewest), 1)

@@ -1,18 +1,35 @@
-"""Every size at which jaxot changes its method, or cuts its work into pieces.
+"""One record for each platform, with every size and every choice of form, and the reason for each.
 
-Code reads `thresholds()` when it is traced. No answer depends on a threshold beyond rounding, so a
-test can shrink them with `thresholds_of`, and take the path of a large problem on 20 points.
+Code reads `choice.platform()` when it is traced. No answer depends on a size or a form beyond
+rounding. So a test can run a TPU's forms on a CPU, or shrink the sizes with `on_platform` and take
+the path of a large problem on 20 points.
 """
 
 import dataclasses
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 
 import jax
+import numpy as np
+
+from jaxot._platforms import accuracy
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Thresholds:
+class Platform:
     """The defaults are for a CPU."""
+
+    # Arithmetic.
+    extra_error: Callable[[str, np.dtype], float] = accuracy.on_cpu
+    least_epsilon: float = 2.0**-52  # that of float64
+
+    # Forms of one computation.
+    shares_host_memory: bool = True  # so NumPy can convert an array, and compile nothing
+    fuses_reductions: bool = False  # XLA writes a sum's terms to memory, and repeats what it fuses
+    has_fast_exp2: bool = False  # XLA's goes by way of `exp`, and jaxot's own is a fifth faster
+    most_top_k_by_argmax: int = 0  # XLA's own `top_k` is fast
+    turns_between_tests: int = 1  # of a loop whose turns are light. A test costs nothing.
+    most_light_turn_numbers: int = 0  # an iteration that reads no more than these is light
 
     # Blocks of a full cost.
     block_numbers: int = 2**18  # worked on at once: what a core's cache holds
@@ -24,9 +41,10 @@ class Thresholds:
     most_sampled_points: int = 256  # of each side, whose costs stand for the rest
     fewest_block_draws: int = 2**10  # that `Plan.sample` has room for in a block of rows
 
-    # Tiles. On fewer pairs, a solve saves less time than the larger program takes to compile.
-    fewest_tiled_pairs: int = 50_000_000
-    fewest_tiled_points: int = 2048  # on either side. Fewer are one chunk, which is visited whole.
+    # Large distances. On fewer pairs, a solve saves less than the larger program takes to compile.
+    fewest_pooled_pairs: int = 50_000_000  # for a start from the problem between centroids
+    fewest_pooled_points: int = 2048  # on either side. Fewer would be one chunk, visited whole.
+    fewest_tiled_pairs: int = 50_000_000  # for products that also skip the tiles without mass
     cell_points: int = 64  # fewer would not fill the processor's vectors
     most_cells: int = 2**12  # on a side, which bounds the table of tiles
     chunk_pairs: int = 2**17  # a strip wastes half a chunk, and a chunk starts a few kernels
@@ -81,30 +99,45 @@ class Thresholds:
     path_table_numbers: int = 2**19  # in a table of shortest paths, of sources by nodes
 
 
-CPU = Thresholds()
-# It takes 2 ** 24 numbers to keep a GPU or a TPU busy.
-ACCELERATOR = Thresholds(
-    most_batched_brackets=2**24,
-    block_numbers=2**24,
-    batch_pairs=2**24,
-    cell_points=512,
-    chunk_pairs=2**23,
+CPU = Platform()
+
+# A launch takes microseconds, and the host waits at every test of a loop. So work comes in a few
+# large pieces. The sizes were timed on an H100.
+GPU = Platform(
+    extra_error=accuracy.on_gpu,
+    shares_host_memory=False,
+    fuses_reductions=True,
+    has_fast_exp2=True,
+    turns_between_tests=4,  # more would save little, and be wasted at the end of a short loop
+    most_light_turn_numbers=2**22,  # reading them takes about as long as a wait
+    block_numbers=2**28,  # 1 GB in float32, if XLA stores a block at all
+    largest_block=2**28,
+    batch_pairs=2**28,
+    most_batched_brackets=2**24,  # no limit: a batch takes no longer than its slowest problem
+    most_stored_pairs=2**28,  # 16,384 points a side. On more, sampled steps save more than storing.
+    fewest_pooled_pairs=2**28 + 1,  # on any kernel that is not stored
+    fewest_tiled_pairs=2**35,  # each strip makes the host wait, so it must be a large piece of work
+    cell_points=2048,
+    chunk_pairs=2**25,
+    most_unoptimised_pairs=0,  # the options that shorten compiling are the CPU's
+    most_unoptimised_read_pairs=0,
 )
 
-# JAX keeps this in the key of its caches, so a change traces every function anew.
-_chosen = jax.make_user_context(None)
-
-
-def thresholds() -> Thresholds:
-    """Those of the default backend, unless `thresholds_of` has chosen others."""
-    chosen: Thresholds | None = _chosen.value
-    return chosen or (CPU if jax.default_backend() == "cpu" else ACCELERATOR)
-
-
-def thresholds_of(
-    base: Thresholds | None = None, /, **changes: int | tuple[int, ...]
-) -> AbstractContextManager[None]:
-    """A context with the thresholds of `base`, or else the present ones, but for `changes`."""
-    changed = dataclasses.replace(base or thresholds(), **changes)  # type: ignore[arg-type]
-    context: AbstractContextManager[None] = _chosen(changed)
-    return context
+# Nothing has been timed on a TPU. Its loops run on the device, so a test costs little. Its memory
+# is as small as 16 GB, and XLA stores a block of differences whole.
+TPU = dataclasses.replace(
+    GPU,
+    extra_error=accuracy.on_tpu,
+    least_epsilon=2.0**-44,  # its float64 is a pair of float32, whose products lose a few bits
+    most_top_k_by_argmax=128,  # its `top_k` sorts the whole axis, and a sort compiles for seconds
+    turns_between_tests=1,
+    most_light_turn_numbers=0,
+    block_numbers=2**24,  # enough to keep it busy
+    largest_block=2**24,
+    batch_pairs=2**24,
+    most_stored_pairs=2**26,  # 8,192 points a side, and 256 MB
+    fewest_pooled_pairs=2**26 + 1,
+    fewest_tiled_pairs=2**26 + 1,
+    cell_points=512,  # four of its vectors
+    chunk_pairs=2**23,
+)

@@ -1,31 +1,66 @@
-"""The coarse problem of a large distance: transport between the centroids of small cells."""
+"""A large distance, whose solve starts from transport between the centroids of small cells."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxot._base.arrays import Pair
-from jaxot._base.thresholds import thresholds
-from jaxot._operators.blocks.embedding import weighted_means
-from jaxot._operators.blocks.kernel import StoredKernel
+from jaxot._base.records import record
+from jaxot._operators.blocks.embedding import Embedding, weighted_means
+from jaxot._operators.blocks.kernel import RecomputedKernel, StoredKernel
 from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.blocks.rule import Points, picked
 from jaxot._operators.energy import CostRange, Scale
-from jaxot._operators.kernel import Coarse, Pooling
-from jaxot._operators.tiled.cells import cells_of, centroid_size
-
-if TYPE_CHECKING:
-    from jaxot._operators.tiled.matrix import TiledMatrix
+from jaxot._operators.kernel import Coarse, Kernel, Pooling
+from jaxot._operators.tiled.cells import cell_size, cells_of, centroid_size, tree_order
+from jaxot._platforms.choice import platform
 
 # Centroids lose a part of the costs, of size `Embedding.spread`. If the coarse reg were below this
 # share of it, the coarse solution would be a poor start for the fine points.
 _REG_OVER_SPREAD = 0.5
 
 
-def between_centroids(matrix: "TiledMatrix", cost_range: CostRange, weights: Pair) -> Pooling:
+@record
+class PooledMatrix(BlockMatrix):
+    orders: tuple[jax.Array, ...] = ()  # of the rows and of the columns, in their k-d trees
+
+    @classmethod
+    def of(cls, blocks: BlockMatrix, embedding: Embedding) -> Self:
+        def order(points: jax.Array) -> jax.Array:
+            return tree_order(points, min(cell_size(len(points)), centroid_size(len(points))))
+
+        rows = order(embedding.x)
+        cols = rows if blocks.is_symmetric else order(embedding.y)
+        return cls(**vars(blocks), orders=(rows, cols))
+
+    @property
+    def T(self) -> Self:
+        return replace(super().T, orders=self.orders[::-1])
+
+    @property
+    def embedding(self) -> Embedding:
+        formula = lax.stop_gradient(self.formula)
+        found = formula.rule.embedding(formula.x, formula.y)
+        assert found is not None
+        return found
+
+    def kernel(self, cost_range: CostRange) -> Kernel:
+        return super().kernel(cost_range) if self.maps else PooledKernel(self, self.T, cost_range)
+
+
+@record
+class PooledKernel(RecomputedKernel):
+    matrix: PooledMatrix
+
+    def coarser(self, weights: Pair) -> Pooling:
+        return _between_centroids(self.matrix, self.cost_range, weights)
+
+
+def _between_centroids(matrix: PooledMatrix, cost_range: CostRange, weights: Pair) -> Pooling:
     (n, m), fine, (rows, cols) = matrix.shape, matrix.formula, matrix.orders
     cells = cells_of(rows, n, centroid_size(n)), cells_of(cols, m, centroid_size(m))
     (x, a), (y, b) = _pooled(fine.x, weights[0], cells[0]), _pooled(fine.y, weights[1], cells[1])
@@ -39,7 +74,7 @@ def between_centroids(matrix: "TiledMatrix", cost_range: CostRange, weights: Pai
 
     least_reg = _REG_OVER_SPREAD * matrix.embedding.spread(cells, weights)
     kernel = StoredKernel(coarse, coarse.T, cost_range)
-    return Pooling((a, b), extended, least_reg, kernel, cheapness=thresholds().centroid_points ** 2)
+    return Pooling((a, b), extended, least_reg, kernel, cheapness=platform().centroid_points ** 2)
 
 
 def _pooled(points: Points, weights: jax.Array, cells: jax.Array) -> tuple[Points, jax.Array]:
