@@ -17,9 +17,8 @@ from jaxot._sinkhorn.options import Options
 from jaxot._sinkhorn.problem import LEAST_GAP, Problem
 from jaxot._sinkhorn.solve import solve
 
-# reg is this share of a typical cost over n. A smaller reg leaves fewer rows free, but is slower.
-_REG = 0.25
-_TOL, _MOST_ITERATIONS = 0.02, 400
+_LEAST_REG = 2.0**-21  # over a typical cost. Float32 could not resolve the costs at a smaller one.
+_ITERATIONS_TIMES_TOL = 8  # the solve may take this many iterations, over its tol
 # In spans of the ordinary costs. A potential the size of a ban would round those costs away.
 _LARGEST_POTENTIAL = 30
 # Costs have few values if two of them tie once in this many draws.
@@ -39,10 +38,10 @@ def potentials(problem: Problem) -> jax.Array:
     typical = heights.mean(where=heights <= span)
     # Spare columns must all start at the highest potential.
     is_wanted = (typical > 0) & (rows.sum() == cols.sum()) & ~_has_few_values(heights, span)
-    reg, cost = (
-        jnp.where(is_wanted, _REG * typical / rows.sum().astype(typical.dtype), 1),
-        CheckedCost(matrix, cost_range, problem.input_status),
-    )
+    share, tol = platform().warming_reg, platform().warming_tol
+    share_of_typical = jnp.maximum(share / rows.sum().astype(typical.dtype), _LEAST_REG)
+    reg = jnp.where(is_wanted, share_of_typical * typical, 1)
+    cost = CheckedCost(matrix, cost_range, problem.input_status)
     unit = cost.unit_for(reg)
     cost = cost.in_units(unit)
     own = replace(
@@ -52,8 +51,8 @@ def potentials(problem: Problem) -> jax.Array:
         reg=reg / unit,
         ordinary_span=span / unit,
     )
-    limit = jnp.where(is_wanted, jnp.int32(_MOST_ITERATIONS), 0)
-    options = Options(jnp.asarray(_TOL, reg.dtype), limit, serves_value=False)
+    limit = jnp.where(is_wanted, jnp.int32(_ITERATIONS_TIMES_TOL / tol), 0)
+    options = Options(jnp.asarray(tol, reg.dtype), limit, serves_value=False)
 
     def solved() -> jax.Array:
         solution = solve(own, options, None)

@@ -52,6 +52,17 @@ def tied(tree: _Tree) -> _Tree:
     return together
 
 
+def hidden_from_triton(block: jax.Array) -> jax.Array:
+    """The same numbers, by way of `is_finite`, which XLA cannot compile with Triton.
+
+    On a GPU, XLA times a Triton kernel for each reduction that it can. If the terms are computed
+    and not read, that kernel holds dozens of whole rows in registers, and compiles for minutes.
+    """
+    if not platform().tries_triton:
+        return block
+    return lax.select(lax.is_finite(block), block, block + block)
+
+
 def top_k(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
     """`lax.top_k`, which would gather a sharded batch. At a recall of 1, this one is exact too."""
     if k <= platform().most_top_k_by_argmax:

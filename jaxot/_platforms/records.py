@@ -27,6 +27,7 @@ class Platform:
     shares_host_memory: bool = True  # so NumPy can convert an array, and compile nothing
     fuses_reductions: bool = False  # XLA writes a sum's terms to memory, and repeats what it fuses
     has_fast_exp2: bool = False  # XLA's goes by way of `exp`, and jaxot's own is a fifth faster
+    tries_triton: bool = False  # whether XLA does, on reductions: see `hidden_from_triton`
     most_top_k_by_argmax: int = 0  # XLA's own `top_k` is fast
     turns_between_tests: int = 1  # of a loop whose turns are light. A test costs nothing.
     most_light_turn_numbers: int = 0  # an iteration that reads no more than these is light
@@ -70,6 +71,10 @@ class Platform:
 
     # The assignment. With fewer rows, the paths are too short to be worth compiling Sinkhorn.
     fewest_warmed_rows: int = 65
+    # That solve's reg, as a share of a typical cost over n, and its tol. Smaller ones leave fewer
+    # rows free and shorten their paths, but an iteration takes as long as 100 steps of a path.
+    warming_reg: float = 0.25
+    warming_tol: float = 0.02
 
     # Outside `jit`, compiling takes far longer than a small solve. So the smallest problems are
     # compiled without optimisation, which makes each call a few milliseconds slower.
@@ -108,6 +113,7 @@ GPU = Platform(
     shares_host_memory=False,
     fuses_reductions=True,
     has_fast_exp2=True,
+    tries_triton=True,
     turns_between_tests=4,  # more would save little, and be wasted at the end of a short loop
     most_light_turn_numbers=2**22,  # reading them takes about as long as a wait
     block_numbers=2**28,  # 1 GB in float32, if XLA stores a block at all
@@ -119,6 +125,8 @@ GPU = Platform(
     fewest_tiled_pairs=2**35,  # each strip makes the host wait, so it must be a large piece of work
     cell_points=2048,
     chunk_pairs=2**25,
+    warming_reg=0.003,  # an iteration takes only as long as two steps of a path
+    warming_tol=0.001,
     most_unoptimised_pairs=0,  # the options that shorten compiling are the CPU's
     most_unoptimised_read_pairs=0,
 )
@@ -129,6 +137,7 @@ TPU = dataclasses.replace(
     GPU,
     extra_error=accuracy.on_tpu,
     least_epsilon=2.0**-44,  # its float64 is a pair of float32, whose products lose a few bits
+    tries_triton=False,
     most_top_k_by_argmax=128,  # its `top_k` sorts the whole axis, and a sort compiles for seconds
     turns_between_tests=1,
     most_light_turn_numbers=0,

@@ -17,6 +17,7 @@ from jax import lax
 from jaxot._base.arrays import Flag, Pair, epsilon, matmul
 from jaxot._base.records import record, static
 from jaxot._jax.batching import when
+from jaxot._jax.xla import hidden_from_triton
 from jaxot._operators.blocks import gibbs
 from jaxot._operators.blocks.kernel import RecomputedKernel, StoredKernel
 from jaxot._operators.blocks.pattern import HEADROOM, AllPairs
@@ -113,6 +114,7 @@ class BlockMatrix(CostMatrix):
         else:
             lower, upper = rule.enclosure(rows.points, cols.points)
             block = lower if self.bound == "lower" else upper
+        block = hidden_from_triton(block)
         for entry_map, row, col in zip(self.maps, rows.vectors, cols.vectors, strict=True):
             by_row, by_col = (x[:, None] for x in row), (x[None] for x in col)
             block = entry_map.function(block, *by_row, *by_col, *entry_map.scalars)
