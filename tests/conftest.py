@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from sizes import SMALL_TILES
 
-from jaxot._platforms.choice import on_platform
+from jaxot._platforms.choice import compiling_for, on_platform, platform
 
 # Most of a test's time is compiling, which these flags make about three times as fast.
 # Set XLA_FLAGS="" to test with the compiler as a user has it.
@@ -35,6 +35,8 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--problems", type=int, help="how many seeded problems to try")
+    parser.addoption("--all-programs", action="store_true", help="for the accelerators' compilers")
+    parser.addoption("--forms", choices=["gpu", "tpu"], help="run in that platform's forms")
 
 
 def pytest_configure(config):
@@ -47,7 +49,7 @@ def pytest_configure(config):
 
 
 # These files take long for their number of tests.
-_LONG = ("tpu", "conformance", "campaign", "rigour", "tiles", "sampling", "docs", "examples")
+_LONG = ("compilers", "conformance", "campaign", "rigour", "tiles", "sampling", "docs", "examples")
 
 
 @pytest.hookimpl(trylast=True)
@@ -64,6 +66,13 @@ def pytest_collection_modifyitems(items):
 
 def pytest_sessionfinish():
     gc.freeze()  # or else pytest and Python each search gigabytes of programs for garbage
+
+
+@pytest.fixture(autouse=True)
+def chosen_forms(request):
+    name = request.config.getoption("forms")
+    with contextlib.nullcontext() if name is None else compiling_for(name):
+        yield
 
 
 @pytest.fixture
@@ -86,7 +95,7 @@ def shrink():
 
 @pytest.fixture
 def small_tiles():
-    with on_platform(SMALL_TILES):
+    with on_platform(SMALL_TILES(platform())):
         yield
 
 

@@ -12,29 +12,21 @@ import jax
 import numpy as np
 from common import patches, photograph
 from counting import Counts, Program
+from device import ott
 from harness import in_new_process, report
 from large_clouds import PHOTOGRAPHS, pixels
 from offline import h100
-from ott.geometry.pointcloud import PointCloud
-from ott.solvers import linear
 
 import jaxot
 
 SHARE = 0.01  # of the mean cost, for reg
 OTT_ITERATIONS_IN_A_TURN = 10
-OTT_MOST_STORED, OTT_BATCH = 32_768, 4096  # points. On more, it is told to compute rows in batches.
 MOST_RUN = 20_000  # points. A whole solve is counted by running it on the CPU.
 MOST_ASSIGNMENT_WAITS = 400
 
 
 def ours(x: jax.Array, y: jax.Array, reg: jax.Array) -> jax.Array:
     return jaxot.sinkhorn(jaxot.costs.points(x, y), reg=reg).value
-
-
-def ott(x: jax.Array, y: jax.Array, reg: jax.Array) -> jax.Array:
-    batch_size = None if len(x) <= OTT_MOST_STORED else OTT_BATCH
-    with jax.named_scope("iterations"):
-        return linear.solve(PointCloud(x, y, epsilon=reg, batch_size=batch_size)).reg_ot_cost
 
 
 def described(program: Program, iteration: Counts | None, is_run: bool) -> str:
@@ -53,7 +45,7 @@ def compare_clouds(device: Any, what: str, x: np.ndarray, y: np.ndarray, most: C
     own = Program(device, ours, *arguments)
     report(f"{what}: jaxot", described(own, own.turn("iterations"), len(x) <= MOST_RUN))
     within(what, own.turn("iterations"), most)
-    peer = Program(device, ott, *arguments)
+    peer = Program(device, jax.named_scope("iterations")(ott), *arguments)
     iteration = Counts(
         *(-(-count // OTT_ITERATIONS_IN_A_TURN) for count in peer.turn("iterations"))
     )

@@ -20,6 +20,7 @@ SECTIONS = [
     "plans",
     "compiling",
     "launches",
+    "device",
     "dense_peers",
     "exact_peers",
     "iteration",

@@ -30,11 +30,11 @@ _BLOCK_ULPS = 2  # of dividing by a weight, joining the parts of `_split_at_eps`
 # Of a product with a sparse or separable kernel: its few multiplications, and XLA's reductions.
 # That assumes that XLA adds a long vector as a tree. A sparse row's own sum is bounded apart.
 _PRODUCT_ULPS = 16
-_PRODUCT_POWERS = 8  # the most powers of two in one of its terms: two for each axis, and the frames
 
 
-def product_ulps(like: jax.Array) -> jax.Array | float:
-    return _PRODUCT_ULPS + _PRODUCT_POWERS * extra_ulps("exp2", like)
+def product_ulps(like: jax.Array, axes: int = 1) -> jax.Array | float:
+    """A term has two calls of `exp2`, or on a full grid two for each of its `axes`."""
+    return _PRODUCT_ULPS + 2 * axes * extra_ulps("exp2", like)
 
 
 class MeasuredMarginal(NamedTuple):
@@ -90,12 +90,13 @@ def measured(plan: PlanOnMatrix, prices: CostMatrix, targets: Pair) -> MeasuredP
 @functools.singledispatch
 def _sums(matrix: CostMatrix, coupling: Coupling, prices: CostMatrix, targets: Pair) -> _ThreeSums:
     """Three products. That is all for a grid, whose prices have one sign. The others are below."""
-    return _sums_by_products(PlanOnMatrix(matrix, coupling), prices)
+    axes = len(matrix.pattern.domains[0])
+    return _sums_by_products(PlanOnMatrix(matrix, coupling), prices, axes)
 
 
-def _sums_by_products(plan: PlanOnMatrix, prices: CostMatrix) -> _ThreeSums:
+def _sums_by_products(plan: PlanOnMatrix, prices: CostMatrix, axes: int = 1) -> _ThreeSums:
     rows, cols, priced = plan.row_sums(), plan.T.row_sums(), plan.priced_rows(prices)
-    ulps = product_ulps(rows)
+    ulps = product_ulps(rows, axes)
     return _BoundedSums(rows, ulps), _BoundedSums(cols, ulps), _BoundedSums(priced, ulps)
 
 

@@ -23,7 +23,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 import jaxot
-from jaxot._platforms.choice import on_platform
+from jaxot._platforms.choice import on_platform, platform
 
 SMALL, LARGE = 12, 24_000  # rows
 REG, TOL = 0.4, 1e-11
@@ -701,7 +701,7 @@ def suite(*kinds, promises=PROMISES, quick=(), not_applicable=NOT_APPLICABLE):
 
     @pytest.mark.parametrize(("kind", "promise"), cases)
     def test_promise(kind, promise):
-        with on_platform(kind.thresholds):
+        with on_platform(kind.changed(kind.base or platform())):
             promise(kind)
 
     return test_promise

@@ -6,7 +6,6 @@ To add a kind, write a function from a number of rows to an `Example`, and pass
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,11 +16,11 @@ import oracles
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from scipy.sparse import csgraph
-from sizes import SMALL_TILES
+from sizes import SMALL_CENTROIDS, SMALL_TILES, changing
 
 import jaxot
 from jaxot import costs
-from jaxot._platforms.records import CPU, Platform
+from jaxot._platforms.records import Platform
 
 MESH = jax.make_mesh((min(jax.device_count(), 4),), ("x",), (jax.sharding.AxisType.Auto,))
 
@@ -49,7 +48,8 @@ class Example(NamedTuple):
 class Kind(NamedTuple):
     name: str
     example: Callable[[int], Example]  # with about this many rows
-    thresholds: Platform = CPU  # under which its promises run
+    changed: Callable[[Platform], Platform] = changing()  # the record under which its promises run
+    base: Platform | None = None  # that `changed` starts from, if not the present one
 
 
 def clouds(n, d):
@@ -255,13 +255,15 @@ PAST_THRESHOLDS = [
     Kind(
         "dense_in_blocks",
         partial(dense, is_square=True),
-        Platform(
+        changing(
             block_numbers=24,
             fewest_block_rows=5,
             batch_pairs=1,
             most_sampled_points=4,
             fewest_block_draws=2 * 20_000,
             fewest_warmed_rows=2,
+            warming_reg=0.003,
+            warming_tol=0.001,
             padded_sizes=(4,),
             spare_padded_pairs=0,
             most_padded_sparse_points=0,
@@ -273,7 +275,7 @@ PAST_THRESHOLDS = [
     Kind(
         "expanded_points",
         partial(points, d=5),
-        Platform(
+        changing(
             most_stored_pairs=0,
             largest_block=50,
             block_numbers=50,
@@ -284,12 +286,13 @@ PAST_THRESHOLDS = [
     Kind(
         "wide_tiles",
         tiled,
-        replace(SMALL_TILES, cell_points=2, most_cells=3, centroid_points=2, most_centroids=3),
+        changing(SMALL_TILES, cell_points=2, most_cells=3, centroid_points=2, most_centroids=3),
     ),
+    Kind("pooled_points", tiled, SMALL_CENTROIDS),
     Kind(
         "pooled_grid",
         partial(grid, fewest_points=144),
-        Platform(
+        changing(
             most_stored_grid_points=0,
             most_unpooled_grid_points=30,
             most_coarse_grid_points=20,
@@ -303,21 +306,27 @@ PAST_THRESHOLDS = [
     Kind(
         "long_grid",
         grid,
-        Platform(most_stored_grid_points=0, longest_separable_side=3, most_stored_pairs=0),
+        changing(most_stored_grid_points=0, longest_separable_side=3, most_stored_pairs=0),
     ),
     Kind(
         "ragged",
         ragged,
-        Platform(most_equal_layout_entries=0, most_undivided_chunks=0, most_padded_width=8),
+        changing(most_equal_layout_entries=0, most_undivided_chunks=0, most_padded_width=8),
     ),
 ]
 # Past these, only a builder or a certificate changes its method.
 BUILT_PAST_THRESHOLDS = [
-    Kind("knn_by_product", knn, Platform(most_tree_dimensions=1, search_numbers=24)),
-    Kind("cells_in_blocks", truncated_points, Platform(cell_list_rows=5, host_cached_numbers=8)),
-    Kind("graph_in_halves", graph, Platform(path_table_numbers=30)),
-    Kind("expanded_certificate", partial(points, d=16), Platform(most_certified_differences=0)),
+    Kind("knn_by_product", knn, changing(most_tree_dimensions=1, search_numbers=24)),
+    Kind("cells_in_blocks", truncated_points, changing(cell_list_rows=5, host_cached_numbers=8)),
+    Kind("graph_in_halves", graph, changing(path_table_numbers=30)),
+    Kind("expanded_certificate", partial(points, d=16), changing(most_certified_differences=0)),
 ]
+
+BY_NAME = {
+    kind.name: kind
+    for kinds in (*KINDS.values(), OTHER_BUILDERS, PAST_THRESHOLDS, BUILT_PAST_THRESHOLDS)
+    for kind in kinds
+}
 
 NOT_APPLICABLE = {
     ("dense", "memory"): "its input is the n x m matrix",

@@ -4,7 +4,7 @@ import conformance
 import jax
 import numpy as np
 import pytest
-from kinds import KINDS, OTHER_BUILDERS
+from kinds import BY_NAME, OTHER_BUILDERS
 
 test_promise = conformance.suite(*OTHER_BUILDERS, promises=conformance.BUILDER_PROMISES)
 
@@ -25,6 +25,5 @@ def path_of(kind):
 
 @pytest.mark.parametrize("kind", OTHER_BUILDERS, ids=lambda kind: kind.name)
 def test_the_path_is_that_of_a_kind_that_keeps_every_promise(kind):
-    by_name = {other.name: other for group in KINDS.values() for other in group}
-    assert path_of(kind) == path_of(by_name[OTHER_BUILDERS[kind]])
-    assert path_of(kind) != path_of(by_name["dense"])
+    assert path_of(kind) == path_of(BY_NAME[OTHER_BUILDERS[kind]])
+    assert path_of(kind) != path_of(BY_NAME["dense"])

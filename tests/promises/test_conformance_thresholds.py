@@ -15,26 +15,27 @@ from conformance import (
     products_in_a_batch,
     vmap,
 )
-from kinds import BUILT_PAST_THRESHOLDS, KINDS, PAST_THRESHOLDS
+from kinds import BUILT_PAST_THRESHOLDS, BY_NAME, PAST_THRESHOLDS
 
-from jaxot._platforms.records import CPU
+from jaxot._platforms.records import CPU, GPU, TPU
 
 _ALONE = bracket, jit, plan_readers, first_derivatives, products, assignment
-_BY_NAME = {kind.name: kind for kinds in (*KINDS.values(), PAST_THRESHOLDS) for kind in kinds}
 
 test_promise = conformance.suite(*PAST_THRESHOLDS, promises=(*_ALONE, vmap))
 test_builder = conformance.suite(*BUILT_PAST_THRESHOLDS, promises=(bracket, products_in_a_batch))
 test_exact_batch = conformance.suite(
-    _BY_NAME["dense"], *PAST_THRESHOLDS, promises=[exact_solvers_in_a_batch]
+    BY_NAME["dense"], *PAST_THRESHOLDS, promises=[exact_solvers_in_a_batch]
 )
 test_gromov_batch = conformance.suite(
-    *map(_BY_NAME.get, ["dense", "dense_in_blocks", "expanded_points"]),
+    *map(BY_NAME.get, ["dense", "dense_in_blocks", "expanded_points"]),
     promises=[gromov_wasserstein_in_a_batch],
 )
 
 
-def test_every_threshold_is_moved():
+def test_every_field_of_the_record_is_moved():
+    """By a kind here, or by the forms in `test_conformance_platforms.py`."""
     usual, moved = dataclasses.asdict(CPU), set()
-    for kind in (*PAST_THRESHOLDS, *BUILT_PAST_THRESHOLDS):
-        moved |= {name for name in usual if getattr(kind.thresholds, name) != usual[name]}
+    changed = (kind.changed(CPU) for kind in (*PAST_THRESHOLDS, *BUILT_PAST_THRESHOLDS))
+    for record in (*changed, GPU, TPU):
+        moved |= {name for name in usual if getattr(record, name) != usual[name]}
     assert moved == set(usual)

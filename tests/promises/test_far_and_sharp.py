@@ -22,6 +22,7 @@ PATHS = {
     "recomputed": {"most_stored_pairs": 0},
     "tiled": {
         "most_stored_pairs": 0,
+        "fewest_pooled_pairs": 0,
         "fewest_tiled_pairs": 0,
         "fewest_pooled_points": 0,
         "cell_points": 8,

@@ -1,0 +1,90 @@
+"""The real compilers for an H100 and a TPU v5e, which run without a device.
+
+Install each in a folder of its own, where JAX will not find it at import, and name the folders in
+`CUDA_FOLDER` and `LIBTPU_FOLDER`. `.ci/run` shows how. With `--all-programs` this compiles all of
+`programs.py`, and otherwise a slice that has every solver and every cost.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import programs
+import pytest
+
+from jaxot._platforms.records import GPU, TPU
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+FOLDERS = {"gpu": "CUDA_FOLDER", "tpu": "LIBTPU_FOLDER"}
+
+pytestmark = pytest.mark.slow
+
+SLICE = [
+    "sinkhorn-most_stored-alone-float32",
+    "sinkhorn-sparse-alone-float32",
+    "sinkhorn-fewest_tiled-alone-float32",
+    "unbalanced-stencil-vmap-float32",
+    "unbalanced-most_light-alone-float32",
+    "partial-matrix-alone-float32",
+    "symmetric-large_function-alone-float32",
+    "symmetric-large_grid-alone-float32",
+    "symmetric-fewest_pooled-vmap-float32",
+    "divergence-small_64d-vmap-float32",
+    "divergence-large_64d-alone-float32",
+    "plan-neighbours-alone-float32",
+    "approx_ot-function-alone-float64",
+    "assignment-small-alone-float64",
+    "barycenter-grid-alone-float32",
+    "gromov_wasserstein-stored_grid-alone-float32",
+]
+
+# Unless it is told what machine this is, libtpu asks a cloud's metadata server.
+OFFLINE = {
+    "JAX_PLATFORMS": "cpu",
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_WORKER_ID": "0",
+    "TPU_LOG_DIR": "disabled",
+    "ENABLE_RUNTIME_UPTIME_TELEMETRY": "0",
+}
+# After a crash it looks for a socket to report to. So it gets no network, and no /var or /run.
+HIDE_SOCKETS = 'for d in /var /run; do mount -t tmpfs none "$d" || exit; done; exec "$@"'
+ISOLATED = ["unshare", "--map-root-user", "--net", "--mount", "sh", "-c", HIDE_SOCKETS, "sh"]
+
+
+def pytest_generate_tests(metafunc):
+    if "name" in metafunc.fixturenames:
+        metafunc.parametrize(
+            "name", programs.names() if metafunc.config.option.all_programs else SLICE
+        )
+
+
+def test_the_slice_has_every_solver_and_every_cost():
+    solvers, costs, *_ = zip(*(name.split("-") for name in SLICE), strict=True)
+    assert set(SLICE) <= set(programs.names())
+    assert (set(solvers), set(costs)) == (set(programs.SOLVERS), set(programs.COSTS))
+
+
+@pytest.mark.parametrize("platform", FOLDERS)
+def test_it_compiles_in_bounded_memory(platform, name):
+    """In a process of its own, since a compiler's failures are crashes."""
+    folder = os.environ.get(FOLDERS[platform])
+    if not folder:
+        pytest.skip(f"{FOLDERS[platform]} is not set")
+    paths = ROOT, ROOT / "tests", ROOT / "tests/promises", ROOT / "examples/benchmarks", folder
+    environment = {"PATH": os.environ["PATH"], "PYTHONPATH": os.pathsep.join(map(str, paths))}
+    command = [sys.executable, HERE / "compile_one.py", platform, name]
+    if platform == "tpu":
+        command, environment = [*ISOLATED, *command], environment | OFFLINE
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
+    assert done.returncode == 0, done.stderr[-3000:]
+    # A few arrays, each of a block or of a stored kernel, for each element of a batch.
+    record, (_, _, batch, dtype) = {"gpu": GPU, "tpu": TPU}[platform], name.split("-")
+    numbers = 8 * max(record.most_stored_pairs, record.largest_block)
+    numbers *= programs.BATCH if batch == "vmap" else 1
+    print(f"{int(done.stdout) / 1e6:,.0f} MB")
+    assert int(done.stdout) <= numbers * np.dtype(dtype).itemsize
