@@ -16,6 +16,7 @@ from jaxot._base.powers import ZERO_EXPONENT
 from jaxot._jax.batching import aligned
 from jaxot._operators.blocks.matrix import BlockInputs, BlockMatrix
 from jaxot._operators.energy import CostRange
+from jaxot._operators.grid.separable import SeparableMatrix
 from jaxot._operators.matrix import CostMatrix
 from jaxot._operators.sparse.layout import Arranged, Operands, RowReduction
 from jaxot._operators.sparse.matrix import SparseMatrix
@@ -90,7 +91,7 @@ def measured(plan: PlanOnMatrix, prices: CostMatrix, targets: Pair) -> MeasuredP
 @functools.singledispatch
 def _sums(matrix: CostMatrix, coupling: Coupling, prices: CostMatrix, targets: Pair) -> _ThreeSums:
     """Three products. That is all for a grid, whose prices have one sign. The others are below."""
-    axes = len(matrix.pattern.domains[0])
+    axes = len(matrix.scales) if isinstance(matrix, SeparableMatrix) else 1
     return _sums_by_products(PlanOnMatrix(matrix, coupling), prices, axes)
 
 

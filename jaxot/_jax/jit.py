@@ -8,7 +8,7 @@ from typing import ParamSpec, Protocol, TypeVar
 import jax
 
 from jaxot._jax.meshes import aligned, with_automatic_sharding
-from jaxot._jax.tracers import is_staging, is_traced, signature
+from jaxot._jax.tracers import is_staging, is_traced, signature, underlying
 from jaxot._jax.xla import quick_compiler_options
 from jaxot._platforms.choice import following
 
@@ -57,7 +57,7 @@ def jit_with_limit(
         @functools.wraps(function)
         def call(*given: _P.args, **named: _P.kwargs) -> _Result:
             arguments = inspect.signature(function).bind(*given, **named).args if named else given
-            with following(jax.tree.leaves(arguments)):
+            with following(map(underlying, jax.tree.leaves(arguments))):
                 return run(*arguments)
 
         def run(static: object, *dynamic: object) -> _Result:

@@ -65,6 +65,16 @@ def is_batched(x: object) -> bool:
     return isinstance(x, _tracer_classes().vmap) and x.batch_dim is not None
 
 
+def underlying(x: object) -> object:
+    """The array that an eager `grad` or `vmap` is transforming, or else the innermost tracer."""
+    if not isinstance(x, jax.core.Tracer):
+        return x
+    classes = _tracer_classes()
+    if isinstance(x, classes.vmap):
+        return underlying(x.val)
+    return underlying(x.primal) if isinstance(x, classes.jvp | classes.linearize) else x
+
+
 def signature(x: Any) -> Hashable:
     """What a `jit` compiles for: the shape and dtype of `x`, and its batches in an eager `vmap`.
 

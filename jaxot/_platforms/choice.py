@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
@@ -84,7 +84,7 @@ def platform_holding(x: object) -> Platform | None:
     return None if device is None else _named(device.platform)
 
 
-def following(inputs: list[Any]) -> AbstractContextManager[None]:
+def following(inputs: Iterable[object]) -> AbstractContextManager[None]:
     """A context with the record of the devices that JAX will run on, given these `inputs`.
 
     A record that has been chosen already stays.

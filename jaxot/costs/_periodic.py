@@ -6,6 +6,7 @@ A period of inf stands for an axis that does not wrap.
 import math
 from types import ModuleType
 
+import jax
 import numpy as np
 
 from jaxot.costs._clouds import (
@@ -55,9 +56,7 @@ def on_circles(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Clouds[A
 
     arcs_x, arcs_y = _arcs(xp, clouds, period)
     roundings = _CIRCLE_ROUNDINGS + _CIRCLE_DIVISIONS * extra_roundings("div", period)
-    error: Array = _spread(xp, clouds, period) * xp.asarray(
-        roundings * unit_roundoff(period.dtype), period.dtype
-    )
+    error = _in_spreads(xp, roundings, clouds, period)
     x, y = embedded(clouds.x, arcs_x), embedded(clouds.y, arcs_y)
     return clouds._replace(x=x, y=y, radius=clouds.radius + error, period=None)
 
@@ -71,9 +70,7 @@ def wrapping_error(
     """
     in_wrapping = _WRAPPING_ROUNDINGS + 2 * extra_roundings("div", period)
     roundings = difference_roundings(clouds.x, clouds.y) + in_wrapping
-    length_error = (
-        roundings * unit_roundoff(period.dtype) * _spread(xp, clouds, period) * clouds.unit
-    )
+    length_error = _in_spreads(xp, roundings, clouds, period) * clouds.unit
     if p <= 1:
         error: Array = length_error**p  # |s^p - t^p| <= |s - t|^p
     else:
@@ -93,6 +90,14 @@ def _arcs(xp: ModuleType, clouds: Clouds[Array], period: Array) -> tuple[Array, 
         xp.where(clouds.keep_x[:, None] & wraps, difference(clouds.x, origin), 0),
         xp.where(clouds.keep_y[:, None] & wraps, difference(clouds.y, origin), 0),
     )
+
+
+def _in_spreads(
+    xp: ModuleType, roundings: jax.Array | float, clouds: Clouds[Array], period: Array
+) -> Array:
+    """The length of this many roundings of the `_spread`."""
+    share: Array = xp.asarray(roundings * unit_roundoff(period.dtype), period.dtype)
+    return share * _spread(xp, clouds, period)
 
 
 def _spread(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Array:

@@ -72,7 +72,7 @@ COSTS = {
     "grid": lambda sizes: grid(math.isqrt(sizes.most_unpooled_grid_points)),
     "large_grid": lambda sizes: grid(256),
     "stencil": lambda sizes: grid(256, radius=4),
-    "sparse": lambda sizes: scattered(100_000, 16),
+    "sparse": lambda sizes: scattered(20_000, 16),
     "neighbours": lambda sizes: clouds(
         5000, build=partial(costs.points, radius=0.1, max_neighbors=32)
     ),

@@ -66,7 +66,7 @@ def pytest_generate_tests(metafunc):
 def test_the_slice_has_every_solver_and_every_cost():
     solvers, costs, *_ = zip(*(name.split("-") for name in SLICE), strict=True)
     assert set(SLICE) <= set(programs.names())
-    assert (set(solvers), set(costs)) == (set(programs.SOLVERS), set(programs.COSTS))
+    assert set(solvers) >= set(programs.SOLVERS) and set(costs) >= set(programs.COSTS)
 
 
 @pytest.mark.parametrize("platform", FOLDERS)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxot._base.arrays import Flag, Pair, epsilon, matmul
 from jaxot._base.records import record, static
+from jaxot._jax.xla import opaque
 from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.energy import CostRange, Scale, bits_per_unit
@@ -61,7 +62,9 @@ def _times_tables(
         """Extend `ones @ x` and `M @ x`, both over the axes so far, by one more axis."""
         plain, weighted = lines
         plain_sums, weighted_sums = (z.sum(1, keepdims=True) + 0 * z for z in lines)
-        return plain_sums, weighted_sums + matmul(plain + cross * weighted, tables[axis])
+        # A GPU's compiler would fuse the last axis's reshaping into the product, and may then fail.
+        terms = opaque(plain + cross * weighted)
+        return plain_sums, weighted_sums + matmul(terms, tables[axis])
 
     _, product = by_axis.by_axis(pattern, work, [1] * len(tables), (x, 0 * x))
     return product
