@@ -6,6 +6,7 @@ same forms, says how often each is taken.
 """
 
 import contextlib
+import functools
 import itertools
 import re
 from collections import Counter
@@ -102,6 +103,7 @@ class Program:
         )
         return Counts(launches, waits + 1)
 
+    @functools.cached_property
     def whole(self) -> Counts:
         """A whole call, which this makes on the CPU."""
         entries: Counter[tuple[int, int]] = Counter()

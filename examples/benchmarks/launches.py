@@ -31,7 +31,7 @@ def ours(x: jax.Array, y: jax.Array, reg: jax.Array) -> jax.Array:
 
 def described(program: Program, iteration: Counts | None, is_run: bool) -> str:
     parts = [] if iteration is None else ["an iteration {:,} and {:,}".format(*iteration)]
-    parts += ["a solve {:,} and {:,}".format(*program.whole())] if is_run else []
+    parts += ["a solve {:,} and {:,}".format(*program.whole)] if is_run else []
     return "; ".join([*parts, f"{program.temporary_bytes / 1e6:,.0f} MB"])
 
 
@@ -87,6 +87,8 @@ def count_all() -> None:
 
     program = Program(device, matched, *pixels(PHOTOGRAPHS[0], 1024))
     report("the assignment of 1,024 colours", described(program, None, is_run=True))
+    if program.whole.waits > MOST_ASSIGNMENT_WAITS:
+        raise SystemExit(f"The assignment has more than {MOST_ASSIGNMENT_WAITS} waits.")
 
 
 def run(plots: Path) -> None:

@@ -96,8 +96,9 @@ def _in_spreads(
     xp: ModuleType, roundings: jax.Array | float, clouds: Clouds[Array], period: Array
 ) -> Array:
     """The length of this many roundings of the `_spread`."""
-    share: Array = xp.asarray(roundings * unit_roundoff(period.dtype), period.dtype)
-    return share * _spread(xp, clouds, period)
+    share = xp.asarray(roundings * unit_roundoff(period.dtype), period.dtype)
+    length: Array = share * _spread(xp, clouds, period)
+    return length
 
 
 def _spread(xp: ModuleType, clouds: Clouds[Array], period: Array) -> Array:
