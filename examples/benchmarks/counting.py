@@ -27,8 +27,11 @@ _BRANCHES = re.compile(r"branch_computations=\{(.*?)\}")
 
 
 class Counts(NamedTuple):
-    launches: int
-    waits: int
+    launches: float
+    waits: float
+
+    def over(self, count: int) -> "Counts":
+        return Counts(self.launches / count, self.waits / count)
 
 
 @contextlib.contextmanager
@@ -88,8 +91,7 @@ class Program:
 
     def _per_iteration(self, loop: str) -> Counts:
         several = re.search(r'(\d+)_turns/place_\d+/while"', loop)
-        launches, waits = self._worst(loop)
-        return Counts(*(-(-x // (int(several[1]) if several else 1)) for x in (launches, waits)))
+        return self._worst(loop).over(int(several[1]) if several else 1)
 
     def _worst(self, instruction: str) -> Counts:
         counts = []

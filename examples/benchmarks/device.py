@@ -23,7 +23,8 @@ from ott.solvers.linear import acceleration, solve
 import jaxot
 
 MOMENTUM = {"momentum": acceleration.Momentum(start=30)}
-OTT_MOST_STORED, OTT_BATCH = 32_768, 4096  # points. On more, it is told to compute rows in batches.
+# It stores the cost, in 4 GB at this size. The `batch_size` of OTT-JAX 0.6 fails under JAX 0.10.
+OTT_MOST_POINTS = 32_768
 
 
 def check_powers_of_two() -> None:
@@ -79,8 +80,7 @@ def ours(x: jax.Array, y: jax.Array, reg: float) -> Any:
 
 
 def ott(x: jax.Array, y: jax.Array, reg: float, **options: Any) -> jax.Array:
-    batch_size = None if len(x) <= OTT_MOST_STORED else OTT_BATCH
-    geometry = PointCloud(x, y, epsilon=reg, batch_size=batch_size)
+    geometry = PointCloud(x, y, epsilon=reg)
     return solve(geometry, threshold=TOL, max_iterations=20_000, **options).reg_ot_cost
 
 
@@ -97,7 +97,10 @@ def compare_clouds(what: str, clouds: Any, share: float) -> None:
     reg = share * float(jaxot.costs.points(x, y).mean())
     elapsed, (value, f, g) = compiled_time(ours, x, y, reg)
     agree("The marginal error", 0, marginal_error(x, y, f, g, reg), 1.1 * TOL)
-    compare(f"{len(x):,} {what}, {share}", (elapsed, value), ott, x, y, reg)
+    if len(x) <= OTT_MOST_POINTS:
+        compare(f"{len(x):,} {what}, {share}", (elapsed, value), ott, x, y, reg)
+    else:
+        report(f"{len(x):,} {what}, {share}", seconds(elapsed))
 
 
 def compare_images(side: int) -> None:
@@ -119,8 +122,8 @@ def run(plots: Path) -> None:
     is_cpu = jax.default_backend() == "cpu"
     for n in (1024,) if is_cpu else (1024, 8192, 32_768):
         compare_clouds("colours", pixels(PHOTOGRAPHS[0], n), 0.01)
-    n = 1024 if is_cpu else 100_000
-    compare_clouds("patches in 64-D", [patches(name, n) for name in IMAGES], 0.05)
+    for n in (1024,) if is_cpu else (16_384, 100_000):
+        compare_clouds("patches in 64-D", [patches(name, n) for name in IMAGES], 0.05)
     compare_training_step("colours, 3-D")
     compare_images(64 if is_cpu else 128)
     compare_assignment("the assignment of 1,024 colours", *pixels(PHOTOGRAPHS[0], 1024))

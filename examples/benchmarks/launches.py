@@ -30,7 +30,7 @@ def ours(x: jax.Array, y: jax.Array, reg: jax.Array) -> jax.Array:
 
 
 def described(program: Program, iteration: Counts | None, is_run: bool) -> str:
-    parts = [] if iteration is None else ["an iteration {:,} and {:,}".format(*iteration)]
+    parts = [] if iteration is None else ["an iteration {:,.0f} and {:.2g}".format(*iteration)]
     parts += ["a solve {:,} and {:,}".format(*program.whole)] if is_run else []
     return "; ".join([*parts, f"{program.temporary_bytes / 1e6:,.0f} MB"])
 
@@ -46,9 +46,7 @@ def compare_clouds(device: Any, what: str, x: np.ndarray, y: np.ndarray, most: C
     report(f"{what}: jaxot", described(own, own.turn("iterations"), len(x) <= MOST_RUN))
     within(what, own.turn("iterations"), most)
     peer = Program(device, jax.named_scope("iterations")(ott), *arguments)
-    iteration = Counts(
-        *(-(-count // OTT_ITERATIONS_IN_A_TURN) for count in peer.turn("iterations"))
-    )
+    iteration = peer.turn("iterations").over(OTT_ITERATIONS_IN_A_TURN)
     # Its hundreds of iterations would take too long on the larger clouds.
     report(f"{what}: OTT-JAX", described(peer, iteration, len(x) <= MOST_RUN // 4))
 

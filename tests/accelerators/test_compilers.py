@@ -5,6 +5,7 @@ Install each in a folder of its own, where JAX will not find it at import, and n
 `programs.py`, and otherwise a slice that has every solver and every cost.
 """
 
+import json
 import os
 import subprocess
 import sys
@@ -69,22 +70,38 @@ def test_the_slice_has_every_solver_and_every_cost():
     assert set(solvers) >= set(programs.SOLVERS) and set(costs) >= set(programs.COSTS)
 
 
-@pytest.mark.parametrize("platform", FOLDERS)
-def test_it_compiles_in_bounded_memory(platform, name):
+def compiled(platform, name, question):
     """In a process of its own, since a compiler's failures are crashes."""
     folder = os.environ.get(FOLDERS[platform])
     if not folder:
         pytest.skip(f"{FOLDERS[platform]} is not set")
     paths = ROOT, ROOT / "tests", ROOT / "tests/promises", ROOT / "examples/benchmarks", folder
     environment = {"PATH": os.environ["PATH"], "PYTHONPATH": os.pathsep.join(map(str, paths))}
-    command = [sys.executable, HERE / "compile_one.py", platform, name]
+    command = [sys.executable, HERE / "compile_one.py", platform, name, question]
     if platform == "tpu":
         command, environment = [*ISOLATED, *command], environment | OFFLINE
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
     assert done.returncode == 0, done.stderr[-3000:]
+    return json.loads(done.stdout)
+
+
+@pytest.mark.parametrize("platform", FOLDERS)
+def test_it_compiles_in_bounded_memory(platform, name):
     # A few arrays, each of a block or of a stored kernel, for each element of a batch.
     record, (_, _, batch, dtype) = {"gpu": GPU, "tpu": TPU}[platform], name.split("-")
     numbers = 8 * max(record.most_stored_pairs, record.largest_block)
     numbers *= programs.BATCH if batch == "vmap" else 1
-    print(f"{int(done.stdout) / 1e6:,.0f} MB")
-    assert int(done.stdout) <= numbers * np.dtype(dtype).itemsize
+    assert compiled(platform, name, "temporary_bytes") <= numbers * np.dtype(dtype).itemsize
+
+
+@pytest.mark.parametrize(
+    ("cost", "most_launches"), [("small", 20), ("fewest_pooled", 300), ("large_64d", 2000)]
+)
+def test_an_iteration_has_few_launches_and_one_wait_at_most(cost, most_launches):
+    launches, waits = compiled("gpu", f"sinkhorn-{cost}-alone-float32", "iteration")
+    assert most_launches / 10 < launches <= most_launches and 0 < waits <= 1
+
+
+def test_no_triton_kernel_computes_whole_rows_of_costs():
+    """With a device, XLA would compile each of them to time it, which takes minutes."""
+    assert compiled("gpu", "sinkhorn-most_light-alone-float32", "triton_kernels_with_costs") == 0
