@@ -30,10 +30,11 @@ OTT_MOST_POINTS = 32_768
 def check_powers_of_two() -> None:
     """The bounds assume that these are exact, and no device's maker says so."""
     powers = np.float32(2.0 ** np.arange(-60, 61))
-    found = jax.jit(lambda x, squares: (1 / x, jnp.sqrt(squares)))(powers, powers**2)
-    if not np.array_equal(found, (1 / powers, powers)):
+    x = np.random.default_rng(0).random(len(powers), np.float32)
+    found = jax.jit(lambda x, y, z: (1 / y, x / y, jnp.sqrt(z)))(x, powers, powers**2)
+    if not np.array_equal(found, (1 / powers, x / powers, powers)):
         raise SystemExit("This device rounds a power of two, so brackets are not proved on it.")
-    report("reciprocals and roots of powers of two", "exact")
+    report("dividing by powers of two, and their roots", "exact")
 
 
 def check_brackets() -> None:

@@ -18,7 +18,7 @@ from jaxot._sinkhorn.problem import LEAST_GAP, Problem
 from jaxot._sinkhorn.solve import solve
 
 _LEAST_REG = 2.0**-21  # over a typical cost. Float32 could not resolve the costs at a smaller one.
-_ITERATIONS_TIMES_TOL = 8  # the solve may take this many iterations, over its tol
+_PATIENCE = 8  # the solve may take `_PATIENCE / tol` iterations
 # In spans of the ordinary costs. A potential the size of a ban would round those costs away.
 _LARGEST_POTENTIAL = 30
 # Costs have few values if two of them tie once in this many draws.
@@ -51,7 +51,7 @@ def potentials(problem: Problem) -> jax.Array:
         reg=reg / unit,
         ordinary_span=span / unit,
     )
-    limit = jnp.where(is_wanted, jnp.int32(_ITERATIONS_TIMES_TOL / tol), 0)
+    limit = jnp.where(is_wanted, jnp.int32(_PATIENCE / tol), 0)
     options = Options(jnp.asarray(tol, reg.dtype), limit, serves_value=False)
 
     def solved() -> jax.Array:

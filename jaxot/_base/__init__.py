@@ -1,1 +1,1 @@
-"""What every other folder uses: input checks, statuses, thresholds and small numerical tools."""
+"""What every other folder uses: input checks, statuses and small numerical tools."""

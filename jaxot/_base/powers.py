@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxot._base.arrays import extra_ulps
 from jaxot._platforms.choice import epsilon_of, platform
 
 Exponent = jax.Array | np.integer | int
@@ -72,6 +73,18 @@ def saturating_exp2(bits: jax.Array) -> jax.Array:
     t = (bits - whole) * math.log(2)
     even, odd = 1 + t * t * (1 / 10), t * (1 / 2 + t * t * (1 / 120))
     return (even + odd) * _float32_power(whole.astype(np.int32)) / (even - odd)
+
+
+def raised(x: jax.Array, p: float) -> jax.Array:
+    """`x ** p`, without a TPU's inaccurate `pow` where a product or a root will do."""
+    if p == 0.5:
+        return lax.sqrt(x)
+    return x ** (int(p) if p in (1, 2) else p)
+
+
+def extra_ulps_raised(x: jax.Array, p: float) -> jax.Array | float:
+    """What an accelerator may add to the error of `raised(x, p)`."""
+    return 0.0 if p in (1, 2) else extra_ulps("sqrt" if p == 0.5 else "pow", x)
 
 
 def shifted(x: jax.Array, exponent: jax.Array) -> jax.Array:

@@ -31,11 +31,12 @@ _BLOCK_ULPS = 2  # of dividing by a weight, joining the parts of `_split_at_eps`
 # Of a product with a sparse or separable kernel: its few multiplications, and XLA's reductions.
 # That assumes that XLA adds a long vector as a tree. A sparse row's own sum is bounded apart.
 _PRODUCT_ULPS = 16
+_POWERS_IN_AN_AXIS = 4  # of a full grid: one for each term of the square in `by_axis.py`
 
 
-def product_ulps(like: jax.Array, axes: int = 1) -> jax.Array | float:
-    """A term has two calls of `exp2`, or on a full grid two for each of its `axes`."""
-    return _PRODUCT_ULPS + 2 * axes * extra_ulps("exp2", like)
+def product_ulps(like: jax.Array, powers: int = 2) -> jax.Array | float:
+    """Of a product whose terms each have this many calls of `exp2`. A sparse one has two."""
+    return _PRODUCT_ULPS + powers * extra_ulps("exp2", like)
 
 
 class MeasuredMarginal(NamedTuple):
@@ -91,13 +92,14 @@ def measured(plan: PlanOnMatrix, prices: CostMatrix, targets: Pair) -> MeasuredP
 @functools.singledispatch
 def _sums(matrix: CostMatrix, coupling: Coupling, prices: CostMatrix, targets: Pair) -> _ThreeSums:
     """Three products. That is all for a grid, whose prices have one sign. The others are below."""
-    axes = len(matrix.scales) if isinstance(matrix, SeparableMatrix) else 1
-    return _sums_by_products(PlanOnMatrix(matrix, coupling), prices, axes)
+    assert isinstance(matrix, SeparableMatrix)
+    powers = _POWERS_IN_AN_AXIS * len(matrix.scales)
+    return _sums_by_products(PlanOnMatrix(matrix, coupling), prices, powers)
 
 
-def _sums_by_products(plan: PlanOnMatrix, prices: CostMatrix, axes: int = 1) -> _ThreeSums:
+def _sums_by_products(plan: PlanOnMatrix, prices: CostMatrix, powers: int = 2) -> _ThreeSums:
     rows, cols, priced = plan.row_sums(), plan.T.row_sums(), plan.priced_rows(prices)
-    ulps = product_ulps(rows, axes)
+    ulps = product_ulps(rows, powers)
     return _BoundedSums(rows, ulps), _BoundedSums(cols, ulps), _BoundedSums(priced, ulps)
 
 

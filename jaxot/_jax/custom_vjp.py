@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jaxot._jax.dtypes import is_float
 from jaxot._jax.markers import batched_with, with_derivative_of
 from jaxot._jax.meshes import aligned
-from jaxot._platforms.choice import platform, resuming
+from jaxot._platforms.choice import back_on_platform, platform
 from jaxot._platforms.records import Platform
 
 _P = ParamSpec("_P")
@@ -51,7 +51,7 @@ def with_vjp(
         residuals: _Residuals[_Saved], cotangents: tuple[object, object]
     ) -> tuple[object, ...]:
         (arguments, saved, shaped_for), (_, of_copies) = residuals, cotangents
-        with resuming(shaped_for):  # by now, the call that chose it may have returned
+        with back_on_platform(shaped_for):  # by now, the call that chose it may have returned
             gradient = backward(saved, nonzero(of_copies))
         leaves, structure = jax.tree.flatten(arguments)
         return tuple(jax.tree.unflatten(structure, map(gradient.get, range(len(leaves)))))

@@ -10,7 +10,7 @@ import jax
 from jaxot._jax.meshes import aligned, with_automatic_sharding
 from jaxot._jax.tracers import is_staging, is_traced, signature, underlying
 from jaxot._jax.xla import quick_compiler_options
-from jaxot._platforms.choice import following
+from jaxot._platforms.choice import on_platform_of
 
 _P = ParamSpec("_P")
 _Result = TypeVar("_Result")
@@ -57,7 +57,7 @@ def jit_with_limit(
         @functools.wraps(function)
         def call(*given: _P.args, **named: _P.kwargs) -> _Result:
             arguments = inspect.signature(function).bind(*given, **named).args if named else given
-            with following(map(underlying, jax.tree.leaves(arguments))):
+            with on_platform_of(map(underlying, jax.tree.leaves(arguments))):
                 return run(*arguments)
 
         def run(static: object, *dynamic: object) -> _Result:

@@ -74,7 +74,7 @@ def top_k(x: jax.Array, k: int) -> tuple[jax.Array, jax.Array]:
 
 
 def _places_of_largest(x: jax.Array, k: int) -> jax.Array:
-    """One `argmax` for each of the k places. As in `lax.top_k`, NaN counts as the largest."""
+    """One `argmax` for each of the k places. NaN counts as inf."""
     x = jnp.where(jnp.isnan(x), np.inf, x)
     every = lax.broadcasted_iota(np.int32, x.shape, x.ndim - 1)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Flag, Pair, epsilon
+from jaxot._base.arrays import Flag, Pair, epsilon, extra_ulps
 from jaxot._base.records import record
 from jaxot._base.tangents import substitute, variation
 from jaxot._jax.batching import loop
@@ -200,7 +200,8 @@ class Capped(Constraint):
         return jnp.append(self.cap * self.weights * (potential - highest), highest)
 
     def feasible_target(self, side: Side) -> tuple[jax.Array, Flag]:
-        limit = self.cap * self.weights * (1 + _CAP_ULPS * epsilon(side.target))
+        ulps = _CAP_ULPS + 2 * extra_ulps("div", side.target)
+        limit = self.cap * self.weights * (1 + ulps * epsilon(side.target))
         return jnp.where(self._is_clipped(side), 0, side.target), everywhere(side.target <= limit)
 
 

@@ -1,8 +1,8 @@
 """How much less accurate an accelerator's functions are than jaxot's bounds take them to be.
 
 The bounds allow each function a few ulps, which is enough on a CPU. Each function here gives the
-relative error to add to that, for one of JAX's primitives in one dtype. The figures are from JAX's
-page "Numerical accuracy", and are the largest of any model of the device.
+relative error to add to that, for one of JAX's primitives in one dtype. To be safe, that is the
+whole error on JAX's page "Numerical accuracy", for the least accurate model of the device.
 """
 
 import math

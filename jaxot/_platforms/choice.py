@@ -51,7 +51,8 @@ def compiling_for(platform: Literal["cpu", "gpu", "tpu"]) -> Iterator[None]:
     whole function, outside any `grad` or `vmap`.
 
     A program that was shaped for one platform is still correct on another. It is only slower there,
-    and may take more memory.
+    and may take more memory. The exception is a bracket in float64 on a TPU, which has fewer digits
+    than other platforms, and so needs this context.
 
     Args:
         platform: "cpu", "gpu" or "tpu".
@@ -84,17 +85,17 @@ def platform_holding(x: object) -> Platform | None:
     return None if device is None else _named(device.platform)
 
 
-def following(inputs: Iterable[object]) -> AbstractContextManager[None]:
+def on_platform_of(inputs: Iterable[object]) -> AbstractContextManager[None]:
     """A context with the record of the devices that JAX will run on, given these `inputs`.
 
     A record that has been chosen already stays.
     """
     placed = (x for x in inputs if isinstance(x, jax.core.Tracer) or getattr(x, "committed", False))
     found = next(filter(None, map(platform_holding, placed)), None)
-    return resuming(_chosen.value or found or platform())
+    return back_on_platform(_chosen.value or found or platform())
 
 
-def resuming(record: Platform) -> AbstractContextManager[None]:
+def back_on_platform(record: Platform) -> AbstractContextManager[None]:
     """`on_platform(record)`, which leaves the keys of JAX's caches alone if nothing changes."""
     return contextlib.nullcontext() if record == platform() else on_platform(record)
 
@@ -109,7 +110,7 @@ def extra_error(primitive: str, dtype: np.dtype) -> jax.Array | float:
     """The relative error that a bound must add for one use of a primitive: see `accuracy.py`.
 
     A bound must hold even if the program is compiled for another platform than it was shaped for.
-    So the last word is that of the platform for which it is lowered.
+    So this is the larger of the two platforms' errors, and is settled only when JAX lowers it.
     """
     shaped_for, on_gpu, on_tpu = (x.extra_error(primitive, dtype) for x in (platform(), GPU, TPU))
     if shaped_for >= max(on_gpu, on_tpu):

@@ -24,10 +24,12 @@ class Platform:
     least_epsilon: float = 2.0**-52  # that of float64
 
     # Forms of one computation.
-    shares_host_memory: bool = True  # so NumPy can convert an array, and compile nothing
-    fuses_reductions: bool = False  # XLA writes a sum's terms to memory, and repeats what it fuses
-    has_fast_exp2: bool = False  # XLA's goes by way of `exp`, and jaxot's own is a fifth faster
-    tries_triton: bool = False  # whether XLA does, on reductions: see `hidden_from_triton`
+    shares_host_memory: bool = True  # if so, NumPy converts an array, and nothing is compiled
+    # If not, XLA writes a sum's terms to memory, and repeats a padding or a transpose in each
+    # kernel that reads it. Sparse products then loop over their layers, and compute such steps apart.
+    fuses_reductions: bool = False
+    has_fast_exp2: bool = False  # if not, `saturating_exp2` has its own, which is a fifth faster
+    tries_triton: bool = False  # if so, XLA compiles a second kernel for each reduction, to time it
     most_top_k_by_argmax: int = 0  # XLA's own `top_k` is fast
     turns_between_tests: int = 1  # of a loop whose turns are light. A test costs nothing.
     most_light_turn_numbers: int = 0  # an iteration that reads no more than these is light

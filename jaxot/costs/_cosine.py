@@ -100,11 +100,13 @@ def cosine(
         # Different directions may have been rounded to one.
         cost = cost._replace(_hides_difference=checks.to_device(_may_differ(given.x, given.y)))
     else:
-        chord = checks.positive("radius", radius, dtype) ** 0.5
+        given_radius = checks.positive("radius", radius, dtype)
+        chord = jnp.sqrt(given_radius) if isinstance(given_radius, jax.Array) else given_radius**0.5
         cost = truncated(sphere, chord, 2, None, max_neighbors, max_entries)
         relative, absolute, least = cost._rounding
         # Taking the radius's root, and squaring it again, adds rounding errors.
-        bounds = relative + 8 * unit_roundoff(dtype), absolute + _COST_PER_POSITION_ERROR * error
+        relative += (8 + 2 * extra_roundings("sqrt", given_radius)) * unit_roundoff(dtype)
+        bounds = relative, absolute + _COST_PER_POSITION_ERROR * error
         cost = cost._replace(_rounding=Rounding(*bounds, least))
     labels = labels_of(x, "index"), labels_of(y, "index")
     return cost._replace(_masks=checks.to_device((rows.masks, cols.masks)), _labels=labels)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import Pair, epsilon, tiny, total
-from jaxot._base.powers import clamp, power_of_two
+from jaxot._base.powers import clamp, power_of_two, raised
 from jaxot._base.records import record, static
 from jaxot._operators.blocks.embedding import Embedding
 from jaxot._operators.blocks.rule import Formula, Rule, within_error
@@ -191,7 +191,7 @@ class Distance(Rule[Axes]):
         longest = self._reach(x, y, (True, True)).max()
         order = jnp.log2(jnp.where(longest > 0, longest, 1))
         bits = lax.round(order - clamp(order, _SHORTEST_BITS, _LONGEST_BITS)).astype(np.int32)
-        rule = replace(self, factor=power_of_two(bits, longest.dtype) ** self.p)
+        rule = replace(self, factor=raised(power_of_two(bits, longest.dtype), self.p))
         return rule._stretched(x, y, power_of_two(-bits, longest.dtype))
 
     def in_units(self, x: Axes, y: Axes, unit: jax.Array) -> Formula[Axes]:

@@ -225,7 +225,8 @@ def _cost_on_pairs(
         assert inputs.background is not None
         background = inputs.background
     else:
-        background = (xp.where(valid, inputs.radius, 1) ** p).astype(dtype)
+        exponent = int(p) if p in (1, 2) else p  # a product, where a TPU's `pow` is inaccurate
+        background = (xp.where(valid, inputs.radius, 1) ** exponent).astype(dtype)
         values = xp.where(stored & (values < background), values, background)
 
     rounding = _rounding(xp, clouds, longest_stored, longest, background, p, dtype)

@@ -27,7 +27,7 @@ _WRAPPING_ROUNDINGS = 9
 # A coordinate on a circle has 8 from its offset, 5 from its angle and 15 from sines and products. A
 # chord has two ends with two such coordinates on each axis, and 2 * sqrt(2) * 28 < 80.
 _CIRCLE_ROUNDINGS = 80
-_CIRCLE_DIVISIONS = 18  # three in each coordinate, likewise
+_CIRCLE_DIVISIONS = 18  # a coordinate has 3 in an angle that may be doubled: 2 * sqrt(2) * 6 < 18
 
 
 @np.errstate(invalid="ignore")  # padding may hold inf

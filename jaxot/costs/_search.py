@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from jaxot._jax.batching import batch_max
 from jaxot._jax.blockwise import map_blocks
 from jaxot._jax.xla import top_k
-from jaxot._platforms.choice import platform
+from jaxot._platforms.choice import epsilon_of, platform
 from jaxot.costs._clouds import Parts, difference, pick, squared
 
 _SPARE_CANDIDATES = 8  # beyond the k wanted, so that rounding seldom leaves a shortlist in doubt
@@ -120,7 +120,7 @@ def nearest(
     # would break the cost's error bound, so take the worst case for a sum of d terms. Without a
     # radius, a miss only swaps two neighbours that nearly tie, and the typical sqrt(d) is enough.
     terms = math.sqrt(d) if limit is None else d
-    rounding = (2 + len(x) + len(y) + terms) * float(np.finfo(dtype).eps)
+    rounding = (2 + len(x) + len(y) + terms) * epsilon_of(dtype)
     cutoff = jnp.inf if limit is None else limit
 
     def from_differences(point: Parts[jax.Array]) -> Neighbours:

@@ -14,6 +14,7 @@ import pytest
 
 import jaxot
 from jaxot import costs
+from jaxot._operators.blocks.embedding import Embedding
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("default_config")]
 
@@ -56,6 +57,23 @@ def test_the_weights_may_have_a_quotients_error(build):
         res = jax.jit(lambda cost: jaxot.approx_ot(cost, accuracy=1e-6))(cost)
     assert res.lower_bound <= optimum * (1 - 198 * ULP) and optimum * (1 + 198 * ULP) <= res.value
     assert res.value - res.lower_bound < 1e-3 * optimum
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2])
+def test_a_tiles_bound_allows_for_its_cost_and_its_slope(p):
+    """With one point in each cell, the highest `f + g - C` is `-C`, which may come out low."""
+    ulps = {1: 3, 1.5: 116 + 4030 * np.log(10**1.5), 2: 0}[p] + 198
+    embedding, cell, zero = Embedding(jnp.zeros((1, 1)), jnp.full((1, 1), 10.0), p=p), [[0]], [0.0]
+    with jaxot.compiling_for("tpu"):
+        highest = embedding.highest((jnp.array(cell),) * 2, (jnp.array(zero),) * 2)
+    assert -(10**p) * (1 - ulps * ULP) <= highest[0, 0] < -0.9 * 10**p
+
+
+def test_a_cosines_traced_radius_takes_no_pow():
+    def background(radius):
+        return costs.cosine(X, -Y, radius=radius, max_neighbors=1).background
+
+    assert "stablehlo.power" not in jax.jit(background).lower(np.float32(0.5)).as_text()
 
 
 def test_a_program_shaped_for_a_cpu_gets_the_errors_of_the_platform_it_is_lowered_for():

@@ -60,7 +60,7 @@ class Ball(NamedTuple):
 
     @property
     def is_power_of_two(self) -> jax.Array:
-        """Within the range of float32, since a TPU cannot round float64 in this way."""
+        """False beyond the range of float32, since a TPU has no `reduce_precision` in float64."""
         narrow = self.centre.astype(np.float32)
         leading_bit = lax.reduce_precision(narrow, np.finfo(np.float32).nexp, 0)
         return (self.centre == leading_bit.astype(self.radius.dtype)) & (self.radius == 0)

@@ -28,7 +28,7 @@ from jaxot._jax.jaxprs.interpreter import (
     bind,
     type_of,
 )
-from jaxot._jax.jaxprs.radii import RULES, on_this_platform
+from jaxot._jax.jaxprs.radii import RULES, with_extra_error
 from jaxot._jax.meshes import varying, varying_axes
 
 
@@ -91,7 +91,7 @@ class _Enclosure(Interpreter[Ball]):
             return list(map(_ball, results, _moved(equation, inputs)))
         if name in RULES and len(results) == 1:
             radius = RULES[name](equation, results[0], *inputs)
-            return [_ball(results[0], on_this_platform(equation, results[0], radius))]
+            return [_ball(results[0], with_extra_error(equation, results[0], radius))]
         if name == "top_k":  # order statistics move no further than the entry that moves furthest
             radius = inputs[0].radius.max(equation.params["axis"], keepdims=True)
             values = _ball(results[0], jnp.broadcast_to(radius, results[0].shape))

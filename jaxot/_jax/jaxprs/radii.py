@@ -29,7 +29,7 @@ from jaxot._jax.jaxprs.balls import (
 from jaxot._jax.jaxprs.interpreter import COMPARISONS, bind
 from jaxot._platforms.choice import extra_error
 
-# Errors in units of u, of which an ulp is at most 2. `on_this_platform` adds to them.
+# Errors in units of u, of which an ulp is at most 2. `with_extra_error` adds to them.
 _DIVISION_ERROR = 4
 # Of exp, sin and the like, on a CPU or a GPU. JAX's page on accuracy and the tests bear it out.
 _FUNCTION_ERROR = 16
@@ -302,7 +302,7 @@ def _bilinear(equation: core.JaxprEqn, result: jax.Array, a: Ball, b: Ball) -> j
     return (radius + n * tiny(result)) * (1 + sum_error(n + RADIUS_ERROR, radius))
 
 
-def on_this_platform(equation: core.JaxprEqn, result: jax.Array, radius: jax.Array) -> jax.Array:
+def with_extra_error(equation: core.JaxprEqn, result: jax.Array, radius: jax.Array) -> jax.Array:
     """A rule's `radius`, widened if the platform computes this primitive less accurately."""
     name = equation.primitive.name
     if name == "integer_pow" and equation.params["y"] < 0:

@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Pair, epsilon, matmul
+from jaxot._base.arrays import Pair, epsilon, extra_ulps, matmul
+from jaxot._base.powers import extra_ulps_raised, raised
 from jaxot._base.records import record, static
 from jaxot._jax.blockwise import map_blocks
 from jaxot._platforms.choice import platform
@@ -47,6 +48,8 @@ class Embedding:
         The other side's share has the same form, with w negated.
         """
         d, eps = self.x.shape[1], epsilon(self.x)
+        # What an accelerator may add to the relative error of a cost, and of its slope.
+        extra = (extra_ulps_raised(self.x, self.p / 2) + extra_ulps("div", self.x)) * eps
 
         def against_all(some: _Cells) -> jax.Array:
             gaps = some.centre[:, None] - other.centre[None]
@@ -57,15 +60,16 @@ class Embedding:
                 widest = jnp.abs(gaps) + some.half_width[:, None] + other.half_width[None]
                 may_wrap = widest > period / 2
             squares = lax.square(gaps).sum(2)
-            cost = self.factor * squares ** (self.p / 2)
+            cost = self.factor * raised(squares, self.p / 2)
             slope = gaps * (self.p * cost / jnp.where(squares > 0, squares, 1))[..., None]
             # If a gap may wrap, its sign is unknown. It shrinks by at most the cell's half width.
             uncertainty = jnp.where(may_wrap, some.half_width[:, None], 0)
             uncertainty += (_ULPS * eps * (jnp.abs(some.centre) + some.half_width))[:, None]
+            uncertainty += 2 * extra * some.half_width[:, None]
             linear_terms = matmul(jnp.where(may_wrap, 0, slope), some.offsets.mT)
             highest = (some.potential[:, None] - linear_terms).max(2)
             highest += (jnp.abs(slope) * uncertainty).sum(2)
-            return highest - cost * (0.5 - (_ULPS + d) * eps)
+            return highest - cost * (0.5 - (_ULPS + d) * eps - extra)
 
         numbers = len(other.centre) * max(own.potential.shape[1], d)
         return map_blocks(against_all, own, max(platform().block_numbers // numbers, 1))
