@@ -28,6 +28,7 @@ nav:
   - migrating.md
   - method.md
   - performance.md
+  - accelerators.md
   - scaling.md
   - api.md
   - architecture.md

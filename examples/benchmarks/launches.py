@@ -4,7 +4,6 @@ It needs the `launches` extra, and it stops if a count of jaxot's is over its li
 """
 
 import importlib.util
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -51,8 +50,10 @@ def compare_clouds(device: Any, what: str, x: np.ndarray, y: np.ndarray, most: C
     report(f"{what}: OTT-JAX", described(peer, iteration, len(x) <= MOST_RUN // 4))
 
 
-def count(device: Any, what: str, function: Callable[..., Any], *arguments: Any) -> None:
-    program = Program(device, function, *arguments)
+def count_sparse(device: Any, what: str, cost: jaxot.Cost, a: Any, b: Any) -> None:
+    """The cost is closed over, so the program has no loop for entries above the background."""
+    reg = 0.05 * float(cost.background)
+    program = Program(device, lambda a, b: jaxot.sinkhorn(cost, a, b, reg=reg).value, a, b)
     report(what, described(program, program.turn("iterations"), is_run=True))
     within(what, program.turn("iterations"), Counts(20, 1))
 
@@ -66,19 +67,11 @@ def count_all() -> None:
     clouds = (patches(name, 100_000) for name in ("camera", "astronaut"))
     compare_clouds(device, "100,000 patches, 64-D", *clouds, Counts(2000, 16))
 
-    def value(cost: jaxot.Cost, a: Any = None, b: Any = None) -> jax.Array:
-        return jaxot.sinkhorn(cost, a, b, reg=0.05 * cost.background).value
-
     images = (photograph(name, 256).ravel() for name in ("camera", "astronaut"))
-    count(
-        device,
-        "256x256 photographs, radius 4",
-        value,
-        jaxot.costs.grid((256, 256), radius=4),
-        *images,
-    )
+    grid = jaxot.costs.grid((256, 256), radius=4)
+    count_sparse(device, "256x256 photographs, radius 4", grid, *images)
     near = jaxot.costs.points(*pixels(PHOTOGRAPHS[0], 3000), radius=0.05)
-    count(device, "3,000 colours, radius 0.05", value, near)
+    count_sparse(device, "3,000 colours, radius 0.05", near, *np.full((2, 3000), 1 / 3000, "f"))
 
     def matched(x: jax.Array, y: jax.Array) -> jax.Array:
         return jaxot.assignment(jaxot.costs.points(x, y)).value

@@ -37,6 +37,8 @@ The proof assumes these things:
   is at most `product_ulps` of `reg / e`: see `upper_bound`.
 - Two passes over a full cost agree on a product with P to 1%: see `routing.py`. That share is of
   the repair's cost, not of the bound.
+- Dividing by a power of two is exact, and so is the root of a power of four. Other functions are as
+  accurate as `_platforms/accuracy.py` says.
 - A full grid has at most six axes, or else `f + g <= C` may fail by an ulp: see `margins.py`.
 
 Conventions:

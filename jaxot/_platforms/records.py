@@ -26,7 +26,7 @@ class Platform:
     # Forms of one computation.
     shares_host_memory: bool = True  # if so, NumPy converts an array, and nothing is compiled
     # If not, XLA writes a sum's terms to memory, and repeats a padding or a transpose in each
-    # kernel that reads it. Sparse products then loop over their layers, and compute such steps apart.
+    # kernel that reads it. Sparse products then loop over their layers, and do such steps apart.
     fuses_reductions: bool = False
     has_fast_exp2: bool = False  # if not, `saturating_exp2` has its own, which is a fifth faster
     tries_triton: bool = False  # if so, XLA compiles a second kernel for each reduction, to time it
