@@ -12,6 +12,7 @@ from jax import lax
 from jaxot._base.arrays import total
 from jaxot._jax.batching import aligned, batch_max, loop, when
 from jaxot._jax.xla import top_k
+from jaxot._operators.blocks.pattern import batch_headroom
 from jaxot._operators.sparse.layout import at
 from jaxot._plans.coupling import PlanOnMatrix
 from jaxot._plans.parts import Outer, Parts, block_matrix, is_dense, parts, ranking_keys
@@ -52,7 +53,8 @@ def _top_of_dense(plan: PlanOnMatrix, k: int) -> _Best:
         cols = top_k(keys, k)[1]
         return _Best(jnp.maximum(jnp.take_along_axis(keys, cols, 1), 0), cols)
 
-    return matrix.pattern.map_rows(of_block, lax.iota(np.int32, n), m * matrix.formula.rule.width)
+    numbers = m * matrix.formula.rule.width * batch_headroom((n, m))
+    return matrix.pattern.map_rows(of_block, lax.iota(np.int32, n), numbers)
 
 
 def _top_of_listed(listed: ListedPairs, n: int, k: int) -> _Best:

@@ -17,6 +17,7 @@ from jax import lax
 from jaxot._base.arrays import Pair, total
 from jaxot._base.powers import power_of_two
 from jaxot._jax.batching import batch_max, branch, loop
+from jaxot._operators.blocks.pattern import batch_headroom
 from jaxot._operators.energy import energy
 from jaxot._operators.sparse.layout import at
 from jaxot._operators.sparse.matrix import SparseMatrix
@@ -71,7 +72,8 @@ def _from_dense(plan: PlanOnMatrix, key: jax.Array, count: int) -> Pair:
     numbers = jnp.cumsum(jnp.diff(sorted_rows, prepend=sorted_rows[:1]) > 0, dtype=np.int32)
     distinct = jnp.zeros(min(n, count), np.int32).at[numbers].set(sorted_rows)
     numbers_per_row = m * parts.block_matrix(plan).formula.rule.width
-    height = min(max(platform().block_numbers // numbers_per_row, 1), n, count)
+    block_numbers = platform().block_numbers // batch_headroom((n, m))
+    height = min(max(block_numbers // numbers_per_row, 1), n, count)
     mean_draws = count * height // n  # in a block
     room = min(max(platform().fewest_block_draws, 2 * mean_draws), count)
 

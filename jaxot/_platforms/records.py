@@ -37,6 +37,7 @@ class Platform:
     # Blocks of a full cost.
     block_numbers: int = 2**18  # worked on at once: what a core's cache holds
     largest_block: int = 2**24  # numbers. No block has more, unless one row does.
+    least_batched_block: int = 2**18  # numbers. To spare a batch memory, a block shrinks to this.
     fewest_block_rows: int = 16  # a thinner block reads all the columns for too little work
     batch_pairs: int = 2**18  # of a `vmap` batch, on one device at once. The rest run afterwards.
     most_batched_brackets: int = 1  # `approx_ot` problems of a batch, on one device at once
@@ -120,7 +121,8 @@ GPU = Platform(
     most_light_turn_numbers=2**22,  # reading them takes about as long as a wait
     block_numbers=2**28,  # 1 GB in float32, if XLA stores a block at all
     largest_block=2**28,
-    batch_pairs=2**28,
+    least_batched_block=2**24,
+    batch_pairs=2**26,  # reading them takes ten times as long as a wait
     most_batched_brackets=2**24,  # no limit: a batch takes no longer than its slowest problem
     most_stored_pairs=2**28,  # 16,384 points a side. On more, sampled steps save more than storing.
     fewest_pooled_pairs=2**28 + 1,  # on any kernel that is not stored

@@ -64,6 +64,16 @@ def test_an_unknown_platform_is_refused(name):
         pass
 
 
+def test_a_batchs_gradient_on_a_gpu_holds_no_more_than_one_stored_kernel():
+    def loss(x, y):
+        return jaxot.sinkhorn(jaxot.costs.points(x, y), reg=0.1).value
+
+    clouds = jax.ShapeDtypeStruct((64, 4096, 3), np.float32)
+    with jaxot.compiling_for("gpu"):
+        text = jax.jit(jax.vmap(jax.grad(loss))).lower(clouds, clouds).as_text()
+    assert largest_array(text) <= GPU.most_stored_pairs
+
+
 @pytest.mark.parametrize(("name", "side"), [("cpu", 4096), ("gpu", 16_384), ("tpu", 8192)])
 def test_a_kernel_is_stored_up_to_the_size_in_the_manual(name, side):
     def is_stored(n):

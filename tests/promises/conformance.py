@@ -24,6 +24,7 @@ from scipy.special import softmax
 
 import jaxot
 from jaxot._platforms.choice import on_platform, platform
+from jaxot._platforms.records import CPU
 
 SMALL, LARGE = 12, 24_000  # rows
 REG, TOL = 0.4, 1e-11
@@ -611,7 +612,9 @@ def gromov_wasserstein_in_a_batch(kind):
 
 def assert_linear_memory(function, *arguments):
     """No array of the lowered program holds 2% of the pairs, which is 480 numbers for a point."""
-    largest = largest_array(jax.jit(function).lower(*arguments).as_text())
+    # A GPU's blocks are bounded too, but would hold nearly half the pairs of so small a problem.
+    with on_platform(block_numbers=CPU.block_numbers, largest_block=CPU.largest_block):
+        largest = largest_array(jax.jit(function).lower(*arguments).as_text())
     assert largest < LARGE**2 / 50, f"{function.__name__} holds {largest:,} numbers in one array"
 
 

@@ -20,7 +20,7 @@ from jaxot._jax.batching import when
 from jaxot._jax.xla import hidden_from_triton
 from jaxot._operators.blocks import gibbs
 from jaxot._operators.blocks.kernel import RecomputedKernel, StoredKernel
-from jaxot._operators.blocks.pattern import HEADROOM, AllPairs
+from jaxot._operators.blocks.pattern import HEADROOM, AllPairs, batch_headroom
 from jaxot._operators.blocks.rule import Formula, GivenEntries, picked
 from jaxot._operators.energy import FORBIDDEN_COST, CostRange, Maxima, Scale, finite, rescaled
 from jaxot._operators.kernel import Kernel
@@ -127,14 +127,16 @@ class BlockMatrix(CostMatrix):
         return self.block(picked(self.rows, indices))
 
     def by_rows(
-        self, reduce: Callable[..., _Reduced], *vectors: object, headroom: int = HEADROOM
+        self, reduce: Callable[..., _Reduced], *vectors: object, headroom: int | None = None
     ) -> _Reduced:
         """`reduce(block, *vectors)` for each block of rows, with those rows of the `vectors`.
 
-        A block is sized to leave memory for `headroom` numbers for each of its pairs.
+        A block is sized to leave memory for `headroom` numbers for each of its pairs. By default
+        that is enough for the derivatives of a batch.
         """
         width = self.formula.rule.width * (1 if self.bound is None else _ENCLOSURE_WIDTH)
-        numbers = self.shape[1] * max(width, headroom)
+        numbers = self.shape[1] * max(width, headroom or HEADROOM)
+        numbers *= 1 if headroom else batch_headroom(self.shape)
         return self.pattern.map_rows(
             lambda some: reduce(self.block(some[0]), *some[1]), (self.rows, vectors), numbers
         )
@@ -178,7 +180,7 @@ class BlockMatrix(CostMatrix):
     def row_reader(self) -> Callable[[jax.Array], jax.Array]:
         return lambda i: self.block_at(i[None])[0]
 
-    def dense(self, headroom: int = HEADROOM) -> jax.Array:
+    def dense(self, headroom: int | None = None) -> jax.Array:
         whole: jax.Array = self.by_rows(lambda block: block, headroom=headroom)
         return whole
 

@@ -1,5 +1,6 @@
 """The layout of a full cost, which stores no entries: it computes a block of rows at a time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Self, TypeVar
@@ -18,6 +19,17 @@ _Result = TypeVar("_Result")
 # Outside the solver's loop, blocks are this many times smaller, because derivatives and batches
 # hold several arrays of a block's size.
 HEADROOM = 16
+_FEWEST_BATCHED_BLOCKS = 4
+
+
+def batch_headroom(shape: tuple[int, int]) -> int:
+    """How many times smaller again the blocks are, where a whole batch makes a pass at once.
+
+    A solver's batch takes turns, but that of a derivative or of a plan's reader does not.
+    """
+    sizes = platform()
+    numbers = max(math.prod(shape) // _FEWEST_BATCHED_BLOCKS, sizes.least_batched_block)
+    return max(sizes.block_numbers // numbers, 1)
 
 
 @record
