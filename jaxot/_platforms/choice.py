@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any, Literal
 
@@ -40,8 +40,7 @@ def on_platform(base: Platform | None = None, /, **changes: Any) -> AbstractCont
     return context
 
 
-@contextlib.contextmanager
-def compiling_for(platform: Literal["cpu", "gpu", "tpu"]) -> Iterator[None]:
+def compiling_for(platform: Literal["cpu", "gpu", "tpu"]) -> AbstractContextManager[None]:
     """A context in which jaxot shapes its programs for this platform, which need not be here.
 
     Block sizes, kernels and the form of loops differ by platform. Outside `jit`, jaxot chooses them
@@ -57,8 +56,8 @@ def compiling_for(platform: Literal["cpu", "gpu", "tpu"]) -> Iterator[None]:
     Args:
         platform: "cpu", "gpu" or "tpu".
 
-    Yields:
-        Nothing.
+    Returns:
+        A context manager, which holds for the present thread.
 
     Examples:
         >>> import jax, numpy as np, jaxot
@@ -71,8 +70,7 @@ def compiling_for(platform: Literal["cpu", "gpu", "tpu"]) -> Iterator[None]:
     """
     if not isinstance(platform, str) or platform not in _BY_NAME:
         raise ValueError(f'platform must be "cpu", "gpu" or "tpu", but is {platform!r}.')
-    with on_platform(_BY_NAME[platform]):
-        yield
+    return on_platform(_BY_NAME[platform])
 
 
 def platform_holding(x: object) -> Platform | None:

@@ -110,21 +110,21 @@ class Platform:
 CPU = Platform()
 
 # A launch takes microseconds, and the host waits at every test of a loop. So work comes in a few
-# large pieces. The sizes were timed on an H100.
+# large pieces. The reasons rest on an H100's times for a launch, a wait and a pass, and on counts.
 GPU = Platform(
     extra_error=accuracy.on_gpu,
     shares_host_memory=False,
     fuses_reductions=True,
     has_fast_exp2=True,
     tries_triton=True,
-    turns_between_tests=4,  # more would save little, and be wasted at the end of a short loop
+    turns_between_tests=4,  # each is compiled apart, and up to three are wasted at the end
     most_light_turn_numbers=2**22,  # reading them takes about as long as a wait
     block_numbers=2**28,  # 1 GB in float32, if XLA stores a block at all
     largest_block=2**28,
     least_batched_block=2**24,
     batch_pairs=2**26,  # reading them takes ten times as long as a wait
     most_batched_brackets=2**24,  # no limit: a batch takes no longer than its slowest problem
-    most_stored_pairs=2**28,  # 16,384 points a side. On more, sampled steps save more than storing.
+    most_stored_pairs=2**28,  # 16,384 points a side. On 32,768, sampled steps are the faster.
     fewest_pooled_pairs=2**28 + 1,  # on any kernel that is not stored
     fewest_tiled_pairs=2**35,  # each strip makes the host wait, so it must be a large piece of work
     cell_points=2048,
