@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxot._base.arrays import Pair, epsilon, norm, tiny
-from jaxot._jax.batching import loop, sharing_kernel, when
+from jaxot._jax.batching import light_loop, loop, sharing_kernel, when
 from jaxot._marginals.marginal import Response
 from jaxot._operators.energy import FORBIDDEN_COST
 from jaxot._operators.kernel import Products, Request
@@ -86,7 +86,7 @@ def solve_marginals(
         noise = _NOISE_ULPS * epsilon(b) * (_norm(a, r) + _norm(b, s))
         goal = jnp.maximum(jnp.minimum(options.tol, _LOOSEST_TOL) * _norm(b, right), noise)
         # One sweep gives the points of little or no weight, which the norm ignores, their values.
-        x = r - RB(_conjugate_gradients(schur, b, right, goal, options.max_iter))
+        x = r - RB(_conjugate_gradients(schur, b, right, goal, options.max_iter, kernel.is_light))
         return x, s - QA(x)
 
     kernel, scale, frames = (
@@ -122,6 +122,7 @@ def _conjugate_gradients(
     right: jax.Array,
     goal: jax.Array,
     max_iter: jax.Array,
+    is_light: bool,
 ) -> jax.Array:
     size = jnp.maximum(_norm(weights, right), tiny(right))
     right, goal, damping = right / size, goal / size, _DAMPING_ULPS * epsilon(right)
@@ -143,7 +144,7 @@ def _conjugate_gradients(
         return (last.squared_residual > goal**2) & (last.n_iter < max_iter)
 
     start = _CgState(jnp.zeros_like(right), right, right, dot(right, right), jnp.int32(0))
-    end = loop(goes_on, step, start)
+    end = (light_loop if is_light else loop)(goes_on, step, start)
     leans_on_damping = damping * _norm(weights, end.y) > jnp.maximum(_FEW * goal, _MOST_DAMPED)
     return jnp.where((end.squared_residual <= goal**2) & ~leans_on_damping, size * end.y, jnp.nan)
 

@@ -23,6 +23,7 @@ from jax import lax
 from jaxot._base.arrays import Flag, Pair, epsilon
 from jaxot._operators.draws import Draws
 from jaxot._operators.energy import Scale
+from jaxot._platforms.choice import platform
 
 Result = TypeVar("Result")
 
@@ -163,6 +164,11 @@ class Kernel(Protocol):
         """
 
     # The remaining methods have defaults that suit most kernels.
+
+    @property
+    def is_light(self) -> bool:
+        """Whether a loop over its products should be a `light_loop`."""
+        return self.work <= platform().most_light_turn_numbers
 
     @property
     def largest_omitted(self) -> float:

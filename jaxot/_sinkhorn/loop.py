@@ -11,7 +11,6 @@ import jax
 
 from jaxot._jax.batching import aligned, batch_max, light_loop, loop, when
 from jaxot._operators.kernel import Kernel, Products, Request
-from jaxot._platforms.choice import platform
 from jaxot._sinkhorn import frames, links, sampling
 from jaxot._sinkhorn.options import Options
 from jaxot._sinkhorn.problem import Problem
@@ -48,7 +47,7 @@ def iterate(
                 return sampling.sampled_iteration(method, problem.marginals, reg, K, state)
             return iteration(method, problem.marginals, reg, K, state)[0]
 
-        is_light = kernel.work <= platform().most_light_turn_numbers and not options.progress
+        is_light = kernel.is_light and not options.progress  # a discarded turn would be shown
         with jax.named_scope("iterations"):  # for profiles
             end = (light_loop if is_light else loop)(goes_on, body, state)
         if not options.resolves_links:

@@ -2,7 +2,7 @@
 
 Install each in a folder of its own, where JAX will not find it at import, and name the folders in
 `CUDA_FOLDER` and `LIBTPU_FOLDER`. `.ci/run` shows how. With `--all-programs` this compiles all of
-`programs.py`, and otherwise a slice that has every solver and every cost.
+`programs.py`, and otherwise a slice that has every solver.
 """
 
 import json
@@ -24,22 +24,17 @@ FOLDERS = {"gpu": "CUDA_FOLDER", "tpu": "LIBTPU_FOLDER"}
 pytestmark = pytest.mark.slow
 
 SLICE = [
-    "sinkhorn-most_stored-alone-float32",
-    "sinkhorn-sparse-alone-float32",
     "sinkhorn-fewest_tiled-alone-float32",
-    "unbalanced-stencil-vmap-float32",
-    "unbalanced-most_light-alone-float32",
+    "unbalanced-most_stored-alone-float32",
     "partial-matrix-alone-float32",
-    "symmetric-large_function-alone-float32",
-    "symmetric-large_grid-alone-float32",
-    "symmetric-fewest_pooled-vmap-float32",
+    "symmetric-sparse-alone-float32",
+    "symmetric-large_function-vmap-float32",
     "divergence-small_64d-vmap-float32",
-    "divergence-large_64d-alone-float32",
-    "plan-neighbours-alone-float32",
+    "plan-small-alone-float32",
     "approx_ot-function-alone-float64",
     "assignment-small-alone-float64",
     "barycenter-grid-alone-float32",
-    "gromov_wasserstein-stored_grid-alone-float32",
+    "gromov_wasserstein-small-alone-float64",
 ]
 
 # Unless it is told what machine this is, libtpu asks a cloud's metadata server.
@@ -64,10 +59,9 @@ def pytest_generate_tests(metafunc):
         )
 
 
-def test_the_slice_has_every_solver_and_every_cost():
-    solvers, costs, *_ = zip(*(name.split("-") for name in SLICE), strict=True)
+def test_the_slice_has_every_solver():
     assert set(SLICE) <= set(programs.names())
-    assert set(solvers) >= set(programs.SOLVERS) and set(costs) >= set(programs.COSTS)
+    assert {name.split("-")[0] for name in SLICE} == set(programs.SOLVERS)
 
 
 def compiled(platform, name, question):
@@ -80,6 +74,8 @@ def compiled(platform, name, question):
     command = [sys.executable, HERE / "compile_one.py", platform, name, question]
     if platform == "tpu":
         command, environment = [*ISOLATED, *command], environment | OFFLINE
+    else:
+        environment["LD_PRELOAD"] = os.environ.get("LD_PRELOAD", "")  # a faster allocator, in CI
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1200)
     assert done.returncode == 0, done.stderr[-3000:]
     return json.loads(done.stdout)

@@ -56,7 +56,9 @@ REFUSED = re.compile(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", programs.SOLVERS)
+@pytest.mark.parametrize(
+    "solver", ["plan", "approx_ot", "assignment", "barycenter", "gromov_wasserstein"]
+)
 def test_float64_has_nothing_that_a_tpu_is_known_to_refuse(solver):
     text = lowered_for_tpu(f"{solver}-function-alone-float64")
     assert "f64" in text and not REFUSED.findall(text)

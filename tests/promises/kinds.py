@@ -288,7 +288,6 @@ PAST_THRESHOLDS = [
         tiled,
         changing(SMALL_TILES, cell_points=2, most_cells=3, centroid_points=2, most_centroids=3),
     ),
-    Kind("pooled_points", tiled, SMALL_CENTROIDS),
     Kind(
         "pooled_grid",
         partial(grid, fewest_points=144),
@@ -322,9 +321,12 @@ BUILT_PAST_THRESHOLDS = [
     Kind("expanded_certificate", partial(points, d=16), changing(most_certified_differences=0)),
 ]
 
+# Only a GPU starts from centroids without also skipping tiles.
+POOLED = Kind("pooled_points", tiled, SMALL_CENTROIDS)
+
 BY_NAME = {
     kind.name: kind
-    for kinds in (*KINDS.values(), OTHER_BUILDERS, PAST_THRESHOLDS, BUILT_PAST_THRESHOLDS)
+    for kinds in (*KINDS.values(), [POOLED], OTHER_BUILDERS, PAST_THRESHOLDS, BUILT_PAST_THRESHOLDS)
     for kind in kinds
 }
 

@@ -28,9 +28,11 @@ def suite(record, names, promises):
     return conformance.suite(*kinds, promises=promises)
 
 
-test_gpu = suite(GPU, "sparse truncated_grid pooled_points", (bracket, *_SOLVE))
-test_gpu_batch = suite(GPU, "sparse pooled_points", [vmap])
+test_gpu = suite(GPU, "sparse pooled_points", (bracket, *_SOLVE))
+test_gpu_grid = suite(GPU, "truncated_grid", [vmap])
 test_gpu_clouds = suite(GPU, "points_2d", [shard_map, memory])
 test_gpu_assignment = suite(GPU, "dense_in_blocks", [assignment, exact_solvers_in_a_batch])
-test_tpu = suite(TPU, "sparse pairwise", (bracket, *_SOLVE))
-test_tpu_builders = suite(TPU, "knn cosine periodic_points", [bracket, products_in_a_batch])
+test_tpu = suite(TPU, "sparse", (bracket, *_SOLVE))
+test_tpu_builders = suite(
+    TPU, "knn cosine periodic_points pairwise", [bracket, products_in_a_batch]
+)

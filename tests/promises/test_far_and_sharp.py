@@ -20,6 +20,7 @@ REG = 0.1
 PATHS = {
     "stored": {},
     "recomputed": {"most_stored_pairs": 0},
+    "pooled": {"most_stored_pairs": 0, "fewest_pooled_pairs": 0, "fewest_pooled_points": 0},
     "tiled": {
         "most_stored_pairs": 0,
         "fewest_pooled_pairs": 0,
