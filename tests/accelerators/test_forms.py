@@ -50,9 +50,7 @@ def lowered_for_tpu(name, shaped_for="tpu"):
 
 
 # Reading the bits of float64, rounding it, and factoring it.
-REFUSED = re.compile(
-    r".*(?:bitcast_convert.*f64>\) ->|reduce_precision.*f64|@LuDecomposition.*f64).*"
-)
+REFUSED = re.compile(r"bitcast_convert.*f64>\) ->|reduce_precision.*f64|@LuDecomposition.*f64")
 
 
 @pytest.mark.slow
