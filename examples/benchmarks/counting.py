@@ -94,16 +94,21 @@ class Program:
         return self._worst(loop).over(int(several[1]) if several else 1)
 
     def _worst(self, instruction: str) -> Counts:
-        counts = []
-        for part in _parts(instruction):
-            launches, inner = self._straight(part)
-            nested = [(n, self._worst(x)) for x, n in inner.items() if "sampled_model" not in x]
-            launches += sum(n * x.launches for n, x in nested)
-            counts.append(Counts(launches, sum(n * x.waits for n, x in nested)))
-        launches, waits = (
-            map(sum, zip(*counts, strict=True)) if " while(" in instruction else max(counts)
+        """One turn of a loop, or a conditional's longer branch, with the wait for its own test."""
+        parts = [self._once_through(part) for part in _parts(instruction)]
+        if " while(" in instruction:
+            test, body = parts
+            return Counts(test.launches + body.launches, test.waits + body.waits + 1)
+        longer = max(parts)
+        return Counts(longer.launches, longer.waits + 1)
+
+    def _once_through(self, name: str) -> Counts:
+        """A computation, with the `_worst` of each loop and conditional in it but the model's."""
+        launches, waiting = self._straight(name)
+        nested = [(n, self._worst(x)) for x, n in waiting.items() if "sampled_model" not in x]
+        return Counts(
+            launches + sum(n * x.launches for n, x in nested), sum(n * x.waits for n, x in nested)
         )
-        return Counts(launches, waits + 1)
 
     @functools.cached_property
     def whole(self) -> Counts:

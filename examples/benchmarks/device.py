@@ -14,7 +14,7 @@ import ot
 from common import patches, photograph
 from full_costs import IMAGES, TOL, against_ott, compare_training_step, compiled_time
 from harness import agree, report, seconds
-from large_clouds import PHOTOGRAPHS, pixels
+from large_clouds import PHOTOGRAPHS, marginal_error, pixels
 from matching import compare as compare_assignment
 from ott.geometry.grid import Grid
 from ott.geometry.pointcloud import PointCloud
@@ -59,20 +59,6 @@ def check_brackets() -> None:
         if not lower <= optimum <= upper:
             raise SystemExit(f"{what}: the bracket [{lower}, {upper}] misses {optimum}.")
         report(f"the bracket of {what}", f"holds, and is {(upper - lower) / optimum:.2%} wide")
-
-
-@jax.jit
-def marginal_error(x: jax.Array, y: jax.Array, f: jax.Array, g: jax.Array, reg: float) -> jax.Array:
-    """Of the plan `exp((f + g - C) / reg) / (n * m)`, computed from differences."""
-
-    def error(own: Any, other: Any) -> jax.Array:
-        def share(point: Any) -> jax.Array:
-            costs = ((point[0][None] - other[0]) ** 2).sum(1)
-            return jnp.exp((point[1] + other[1] - costs) / reg).mean()
-
-        return jnp.abs(jax.lax.map(share, own, batch_size=16) - 1).mean()
-
-    return error((x, f), (y, g)) + error((y, g), (x, f))
 
 
 def ours(x: jax.Array, y: jax.Array, reg: float) -> Any:

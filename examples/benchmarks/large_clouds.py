@@ -74,17 +74,18 @@ def in_passes(
     return elapsed, float(value)
 
 
-def marginal_error(x: Any, y: Any, f: Any, g: Any, reg: float) -> float:
-    @jax.jit
-    def sums(own: Any, other: Any) -> jax.Array:
-        def one(point: Any) -> jax.Array:
-            squares = sum((point[0][k] - other[0][:, k]) ** 2 for k in range(x.shape[1]))
-            return jnp.exp((point[1] + other[1] - squares) / reg).mean()
+@jax.jit
+def marginal_error(x: jax.Array, y: jax.Array, f: jax.Array, g: jax.Array, reg: float) -> jax.Array:
+    """Of the plan `exp((f + g - C) / reg) / (n * m)`, computed from differences."""
 
-        return jax.lax.map(one, own, batch_size=64)
+    def error(own: Any, other: Any) -> jax.Array:
+        def share(point: Any) -> jax.Array:
+            costs = ((point[0][None] - other[0]) ** 2).sum(1)
+            return jnp.exp((point[1] + other[1] - costs) / reg).mean()
 
-    sides = (x, f), (y, g)
-    return float(sum(jnp.abs(sums(*pair) - 1).mean() for pair in (sides, sides[::-1])))
+        return jnp.abs(jax.lax.map(share, own, batch_size=16) - 1).mean()
+
+    return error((x, f), (y, g)) + error((y, g), (x, f))
 
 
 def against_geomloss(x: np.ndarray, y: np.ndarray, share: float, own_time: float) -> None:
