@@ -11,6 +11,7 @@ from jaxot._solvers.divergence import DivergenceResult, sinkhorn_divergence
 from jaxot._solvers.gromov import GromovResult, gromov_wasserstein
 from jaxot._solvers.plan import round_plan
 from jaxot._solvers.sinkhorn import SinkhornResult, sinkhorn, sinkhorn_symmetric
+from jaxot._solvers.steps import StepsResult, sinkhorn_steps
 from jaxot._storage import pickling as _pickling
 from jaxot._storage.pickling import _restore as _restore
 from jaxot.costs._cost import Cost
@@ -34,6 +35,7 @@ __all__ = [
     "SinkhornResult",
     "SparseCost",
     "Status",
+    "StepsResult",
     "approx_ot",
     "approx_ot_symmetric",
     "assignment",
@@ -44,6 +46,7 @@ __all__ = [
     "round_plan",
     "sinkhorn",
     "sinkhorn_divergence",
+    "sinkhorn_steps",
     "sinkhorn_symmetric",
     "treewidth",
 ]

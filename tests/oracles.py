@@ -91,6 +91,28 @@ def relaxed(C, a, b, reg, rho=None, mass=None):
     return SimpleNamespace(value=value, plan=plan)
 
 
+def steps(C, a, b, reg, count, rho=(np.inf, np.inf), f=0.0):
+    """Exactly `count` log-domain iterations, columns first, and the dual objective at the end."""
+    C, a, b = (np.asarray(x, np.float64) for x in (C, a, b))
+    b = b if min(rho) < np.inf else b * a.sum() / b.sum()
+    for _ in range(count):
+        g = _softmin(C.T - f, a, reg) / (1 + reg / rho[1])
+        f = _softmin(C - g, b, reg) / (1 + reg / rho[0])
+    with np.errstate(divide="ignore"):
+        logs = np.log(a)[:, None] + np.log(b) + (f[:, None] + g - C) / reg
+    P, sides = np.exp(logs), ((a, f, rho[0]), (b, g, rho[1]))
+    value = sum(w @ (x if r == np.inf else -r * np.expm1(-x / r)) for w, x, r in sides)
+    return SimpleNamespace(
+        value=value - reg * (P.sum() - a.sum() * b.sum()),
+        transport_cost=(P * np.where(P > 0, C, 0)).sum(),
+        error=np.abs(P.sum(0) - b * np.exp(-g / rho[1])).sum() / P.sum(),
+        plan=P,
+        log_plan=logs,
+        f=f,
+        g=g,
+    )
+
+
 def plain_passes(C, a, b, reg, tol, limit):
     """The iterations of plain Sinkhorn until its error is `tol` and no point is off by half."""
     g = np.zeros(len(b))

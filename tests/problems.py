@@ -107,6 +107,14 @@ def largest_array(program_text):
     )
 
 
+def waits_in(lowered_text):
+    """The branches of a lowered program, and its loops whose test is not that of a counter."""
+    branches = re.findall(r"stablehlo\.(?:case|if)\b", lowered_text)
+    tests = re.findall(r"cond \{\n(.*?)\} do \{", lowered_text, re.S)
+    counter = r"\s*\S+ = stablehlo.constant .*\n\s*\S+ = stablehlo.compare +LT, %iterArg.*\n\s*stablehlo.return .*\n\s*"
+    return branches + [test for test in tests if not re.fullmatch(counter, test)]
+
+
 def all_finite(*arrays):
     return all(bool(jnp.isfinite(x).all()) for x in arrays)
 

@@ -12,6 +12,7 @@ from jaxot._platforms.choice import platform
 # A plan's programs are smaller.
 _SOLVERS_KEPT = 32
 _PLAN_PROGRAMS_KEPT = 48
+_LAYERS_KEPT = 16
 
 
 def _largest_size(arguments: object) -> int:
@@ -36,4 +37,5 @@ def _is_small_to_read(arguments: object) -> bool:
 
 
 solver_jit = keeping_x64_in_reverse_mode(jit_with_limit(_SOLVERS_KEPT, _is_small_to_solve))
+layer_jit = keeping_x64(jit_with_limit(_LAYERS_KEPT, _is_small_to_solve))  # it has forward mode too
 plan_jit = keeping_x64(jit_with_limit(_PLAN_PROGRAMS_KEPT, _is_small_to_read))

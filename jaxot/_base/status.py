@@ -118,10 +118,14 @@ class Outcome(Stored):
         return self.status == int(Status.CONVERGED)
 
     def __repr__(self) -> str:
-        others = {name: _brief(x) for name, x in vars(self).items() if name != "status"}
-        fields = {"status": _status_names(self.status), **others}
-        lines = "".join(f"    {name}={text},\n" for name, text in fields.items())
-        return f"{type(self).__name__}(\n{lines})"
+        return described(self, status=_status_names(self.status))
+
+
+def described(result: object, **first: str) -> str:
+    """A result with a line for each field. The fields in `first` come with their text."""
+    others = {name: _brief(x) for name, x in vars(result).items() if name not in first}
+    lines = "".join(f"    {name}={text},\n" for name, text in (first | others).items())
+    return f"{type(result).__name__}(\n{lines})"
 
 
 def _readable(x: object) -> np.ndarray | None:

@@ -111,6 +111,11 @@ def variation(x: jax.Array) -> jax.Array:
     return substitute(x, True, 0)
 
 
+def log_of_mass(mass: jax.Array) -> jax.Array:
+    """`log(mass)`. Where that is -inf its gradient is 0, so that it can be masked."""
+    return jnp.where(mass > 0, jnp.log(jnp.where(mass > 0, mass, 1)), -np.inf)
+
+
 def dependence(inputs: object, dtype: DTypeLike) -> jax.Array:
     """A zero that depends on every float in `inputs`: a NaN in its cotangent reaches them all."""
     floats = filter(is_float, jax.tree.leaves(inputs))

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import Flag, select
@@ -37,8 +36,8 @@ def unless_equal(
     that the zeros are exact.
     """
     held: Problem = lax.stop_gradient(problem)
-    (a, b), every = held.marginals.weights, lax.iota(np.int32, held.matrix.shape[0])
-    stays_free = (held.matrix.at(every, every) == 0) | (a == 0)
+    a, b = held.marginals.weights
+    stays_free = (held.matrix.diagonal() == 0) | (a == 0)
     is_equal = may_be_equal & everywhere(stays_free & (a == b)) & (held.cost_range.lowest == 0)
     # The test may be traced, so the driver runs either way, and then takes no iterations.
     max_iter = jnp.where(is_equal, 0, options.max_iter)

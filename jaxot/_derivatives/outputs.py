@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxot._base.tangents import differentiated_as, nan_if
 from jaxot._derivatives import implicit
+from jaxot._derivatives.plan import callers_plan
 from jaxot._plans.terms import ScaledKernel
 from jaxot._sinkhorn.problem import Problem
 from jaxot._sinkhorn.solution import Solution
@@ -31,10 +32,9 @@ def _read(problem: Problem, solution: Solution, offset: jax.Array | float) -> Ou
     plan, base = implicit.plan(problem, solution), reference - offset
     mean_cost = plan.priced_rows(problem.matrix, problem.matrix.less(base)).sum() + base
     transport_cost = marginals.plan_mass(objective, reg) * mean_cost
-    root = marginals.plan_mass(objective, reg, 0.5)
+    plan = callers_plan(problem, solution, objective)
     f, g, transport_cost, left, right = (
-        nan_if(x, problem.invalid)
-        for x in (f, g, transport_cost, root * plan.left, root * plan.right)
+        nan_if(x, problem.invalid) for x in (f, g, transport_cost, plan.left, plan.right)
     )
     return Outputs(f, g, transport_cost, replace(plan, left=left, right=right))
 

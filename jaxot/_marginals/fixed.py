@@ -53,6 +53,18 @@ class Fixed(SmoothMarginal, Constraint):
     def rigid(self) -> Self:
         return self
 
+    def elasticity(self, reg: jax.Array) -> jax.Array:
+        return jnp.zeros_like(reg)
+
+    def keeps_constraint(self, reg: jax.Array) -> Flag:
+        return True
+
+    def stepped(self, soft_minimum: jax.Array, is_alone: jax.Array, reg: jax.Array) -> jax.Array:
+        return soft_minimum
+
+    def gain(self, potential: jax.Array) -> jax.Array:
+        return potential
+
     def dual_terms(self, potential: jax.Array) -> jax.Array:
         return self.weights * potential
 

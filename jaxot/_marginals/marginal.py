@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxot._base.arrays import Flag, Pair, epsilon
 from jaxot._base.records import record
+from jaxot._base.tangents import log_of_mass, variation
 from jaxot._marginals.side import Side
 
 # A sum has under three correct digits if its rounding is above this share of it.
@@ -94,6 +95,11 @@ class Marginal(abc.ABC):
     def linearised(self, at: Solved, reg: jax.Array) -> Linearised:
         """The solver's marginal, with the target's derivatives in the potential and in `self`."""
 
+    def log_vector(self, at: Solved, reg: jax.Array) -> jax.Array:
+        """`log(Side.vector)`, with its derivatives. It stays finite if the vector underflows."""
+        scaling = jnp.log(at.side.scaling / at.side.ratio) + variation(at.potential / reg)
+        return log_of_mass(self.linearised(at, reg).marginal) + scaling
+
 
 class SmoothMarginal(Marginal):
     """A marginal whose target is a smooth function of its potential, as sampled steps need."""
@@ -105,6 +111,24 @@ class SmoothMarginal(Marginal):
     @abc.abstractmethod
     def rigid(self) -> Self:
         """The same type of marginal, with a target that stays at its weights."""
+
+    # The plain iteration, in the caller's potentials. A fixed marginal has `rho = inf`.
+
+    @abc.abstractmethod
+    def elasticity(self, reg: jax.Array) -> jax.Array:
+        """`reg / rho`."""
+
+    @abc.abstractmethod
+    def keeps_constraint(self, reg: jax.Array) -> Flag:
+        """Whether every point must move all of its weight."""
+
+    @abc.abstractmethod
+    def stepped(self, soft_minimum: jax.Array, is_alone: jax.Array, reg: jax.Array) -> jax.Array:
+        """The potential `soft_minimum / (1 + elasticity)`. `is_alone`: it has no partner."""
+
+    @abc.abstractmethod
+    def gain(self, potential: jax.Array) -> jax.Array:
+        """`rho * (1 - exp(-potential / rho))`: the dual objective's term for a unit of weight."""
 
 
 class Constraint(Marginal):
@@ -162,6 +186,10 @@ class Marginals(abc.ABC):
     def plan_mass(self, objective: jax.Array, reg: jax.Array, power: float = 1) -> jax.Array:
         """The mass of the caller's plan, raised to `power`."""
         return self.nominal_mass**power
+
+    def log_mass(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
+        """`log(plan_mass)`, even if that underflows."""
+        return jnp.log(self.nominal_mass)
 
     @abc.abstractmethod
     def value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:

@@ -5,6 +5,7 @@ and the translation of the potentials to a closed form, so a large rho converges
 balanced problem.
 """
 
+import math
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -15,7 +16,7 @@ from jax import lax
 
 from jaxot._base.arrays import Flag, Pair, epsilon, tiny
 from jaxot._base.records import record
-from jaxot._base.tangents import divide, substitute, variation
+from jaxot._base.tangents import divide, log_of_mass, substitute, variation
 from jaxot._jax.xla import everywhere
 from jaxot._marginals.marginal import (
     Linearised,
@@ -61,8 +62,7 @@ class Penalised(SmoothMarginal):
         return side._replace(target=target / target.sum())
 
     def is_stranded(self, side: Side, reg: jax.Array) -> Flag:
-        keeps_constraint = self.rho * epsilon(reg) ** 2 > reg / 2
-        return keeps_constraint & (jnp.where(side.cut_off, self.weights, 0).sum() > 0)
+        return self.keeps_constraint(reg) & (jnp.where(side.cut_off, self.weights, 0).sum() > 0)
 
     def _log_tilt(self, at: Solved, level: jax.Array, reg: jax.Array) -> jax.Array:
         """`log(target / weights)`, kept finite where both are zero."""
@@ -94,12 +94,33 @@ class Penalised(SmoothMarginal):
         marginal *= jnp.exp(-variation(at.potential / width))
         return Linearised(marginal / marginal.sum(), Elastic(divide(self.rho, width)))
 
+    def log_vector(self, at: Solved, reg: jax.Array) -> jax.Array:
+        """From the potential, since here the target itself may have underflowed."""
+        scaling = at.potential / reg - math.log(2) * at.side.frame.astype(reg.dtype)
+        tilt = self._log_tilt(at, self.dual_value(at, reg), reg)
+        return jnp.where(at.side.cut_off, -np.inf, log_of_mass(self.weights) + tilt + scaling)
+
     def rise(self, target: jax.Array, change: jax.Array, reg: jax.Array) -> jax.Array:
         softness = self._softness(reg)
         return -jnp.log1p((target * jnp.expm1(-softness * change)).sum()) / softness
 
     def rigid(self) -> Self:
         return replace(self, rho=self.rho * np.inf)
+
+    def elasticity(self, reg: jax.Array) -> jax.Array:
+        return divide(reg, self.rho)
+
+    def keeps_constraint(self, reg: jax.Array) -> Flag:
+        return self.rho * epsilon(reg) ** 2 > reg / 2
+
+    def stepped(self, soft_minimum: jax.Array, is_alone: jax.Array, reg: jax.Array) -> jax.Array:
+        potential = soft_minimum / (1 + self.elasticity(reg))
+        return jnp.where(is_alone & ~self.keeps_constraint(reg), _UNREACHABLE * self.rho, potential)
+
+    def gain(self, potential: jax.Array) -> jax.Array:
+        limit = _EXPONENT_RANGE * np.finfo(potential.dtype).maxexp  # for a point without weight
+        exponent = -divide(potential, jnp.broadcast_to(self.rho, potential.shape))
+        return -self.rho * jnp.expm1(jnp.minimum(exponent, limit))
 
     def callers_potential(self, at: Solved, growth: jax.Array, reg: jax.Array) -> jax.Array:
         """`-rho * log(marginal / weights)`, for a plan with `exp(growth)` times the total."""
@@ -138,8 +159,14 @@ class Unbalanced(Marginals):
         return divide(reg * other - objective, width) + divide(other_rho, width) * (other - own)
 
     def plan_mass(self, objective: jax.Array, reg: jax.Array, power: float = 1) -> jax.Array:
-        logarithm = (jnp.log(self._totals) + self._growth(objective, reg)).mean()
-        return substitute(jnp.exp(power * logarithm), self._is_empty.any(), 0)
+        mass = jnp.exp(power * self._log_mass_unless_empty(objective, reg))
+        return substitute(mass, self._is_empty.any(), 0)
+
+    def log_mass(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
+        return jnp.where(self._is_empty.any(), -np.inf, self._log_mass_unless_empty(objective, reg))
+
+    def _log_mass_unless_empty(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
+        return (jnp.log(self._totals) + self._growth(objective, reg)).mean()
 
     def value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
         """`rho_a * (sum(a) - M) + rho_b * (sum(b) - M) + reg * (sum(a) * sum(b) - M)`.

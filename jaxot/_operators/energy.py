@@ -44,6 +44,17 @@ def rescaled(cost: jax.Array, factor: jax.Array) -> jax.Array:
     return jnp.where(cost < FORBIDDEN_COST, cost * factor, np.inf)
 
 
+def multiplied(cost: jax.Array, factor: jax.Array) -> jax.Array:
+    """`rescaled`, for costs not yet checked: NaN stays NaN. It is differentiable in the factor."""
+    forbids = cost >= FORBIDDEN_COST
+    return jnp.where(forbids, np.inf, jnp.where(forbids, 0, cost) * factor)
+
+
+def added(cost: jax.Array, other: jax.Array) -> jax.Array:
+    """The sum, in which a pair is forbidden if either term forbids it."""
+    return jnp.where(jnp.maximum(cost, other) >= FORBIDDEN_COST, np.inf, cost + other)
+
+
 def energy(cost: jax.Array, reference: jax.Array, bits: jax.Array) -> jax.Array:
     """`(cost - reference) * bits`, clamped, or `FORBIDDEN_ENERGY` on a forbidden pair."""
     found: jax.Array = _energy(cost, reference, bits)

@@ -61,7 +61,13 @@ class MatrixEntries(Protocol):
     """
 
     def at(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
-        """`C[rows, cols]`, for the pairs that a plan lists."""
+        """`C[rows, cols]`, for two vectors of indices."""
+
+    def rows_at(self, rows: jax.Array) -> jax.Array:
+        """`C[rows]`, dense."""
+
+    def diagonal(self) -> jax.Array:
+        """`C[i, i]`, of a square cost."""
 
     def along(self, cols: jax.Array) -> jax.Array:
         """`C[i, cols[i]]` for every row i."""
@@ -147,6 +153,13 @@ class CostMatrix(MatrixProducts, MatrixEntries, MatrixEnclosure, Protocol):
 
     def by_pair(self) -> "CostMatrix":
         """The same costs as a `SparseMatrix` or a `BlockMatrix`, which can visit single pairs."""
+
+    def branch_free(self) -> "CostMatrix":
+        """The same costs, whose products and c-transforms have no branch or loop that data decides.
+
+        They always take the form that is right for any numbers, which may be the slower one.
+        """
+        return self
 
     def without_known_symmetry(self) -> Self:
         """The same costs with `is_symmetric` False, and so with a cross cost's pytree type."""

@@ -17,6 +17,7 @@ from jax import lax
 from jaxot._base.arrays import Pair, total
 from jaxot._base.records import record
 from jaxot._base.tangents import substitute
+from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.energy import Scale, bits_per_unit
 from jaxot._operators.matrix import CostMatrix
 from jaxot._plans.terms import EntrywiseTerm, ListedPairs, RankOne, ScaledKernel, Term, VectorMap
@@ -219,6 +220,8 @@ class PlanOnMatrix(NamedTuple):
         for term in coupling.terms:
             if isinstance(term, ListedPairs):
                 matrix = matrix.at[term.rows, term.cols].add(term.masses, mode="drop")
+            elif isinstance(term, ScaledKernel) and isinstance(self.matrix, BlockMatrix):
+                matrix += term.on_rows(costs, term.frames[0], term.left)
             elif isinstance(term, EntrywiseTerm):
                 matrix += term.mass(costs, rows, cols)
         return matrix

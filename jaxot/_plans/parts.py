@@ -14,7 +14,6 @@ from jax import lax
 
 from jaxot._base.arrays import Pair, tiny, total
 from jaxot._base.powers import clamp, split
-from jaxot._operators.blocks.gibbs import kernel_entries
 from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.energy import FORBIDDEN_ENERGY, energy
 from jaxot._operators.sparse.layout import at
@@ -68,11 +67,7 @@ def ranking_keys(plan: PlanOnMatrix, rows: jax.Array) -> jax.Array:
 
 def _masses_of_rows(plan: PlanOnMatrix, rows: jax.Array, costs: jax.Array) -> jax.Array:
     kernel, cols = plan.kernel, lax.iota(np.int32, plan.shape[1])
-    row_frame, col_frame = kernel.frames
-    block = kernel_entries(
-        energy(costs, *kernel.scale), at(row_frame, rows)[:, None], col_frame[None]
-    )
-    masses = at(kernel.left, rows)[:, None] * (block * kernel.right[None])
+    masses = kernel.on_rows(costs, at(kernel.frames[0], rows), at(kernel.left, rows))
     added = (term.mass(costs, rows[:, None], cols[None]) for term in plan.coupling.added)
     return total([masses, *added])
 

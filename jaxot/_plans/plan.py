@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
 from jaxot._base.records import Stored, record, static
-from jaxot._plans import largest, reading
+from jaxot._plans import largest, picking, reading
 from jaxot._plans.coupling import CostView, Coupling, KernelCoupling
 from jaxot._platforms.choice import platform
 from jaxot.costs._clouds import split_digits
@@ -135,6 +135,59 @@ class Plan(Stored):
         # Digits that the dtype has no room for are kept until y has been centred.
         parts = split_digits(given, checks.working_dtype(given))  # type: ignore[type-var]
         return self._evaluate(reading.project, parts[:2])
+
+    def log_at(self, rows: ArrayLike, cols: ArrayLike) -> jax.Array:
+        """`log(P[rows, cols])`, as for the log-likelihood of some matches. It is differentiable.
+
+        It is finite wherever the pair is allowed and both points have weight, even if the mass
+        underflows. A plan from `approx_ot` may give a pair no mass at all, and so -inf.
+
+        Args:
+            rows: Integers from 0 to n - 1, in any shape.
+            cols: Integers from 0 to m - 1, in a shape that broadcasts with that of `rows`.
+
+        Returns:
+            An array of the two shapes, broadcast. It is NaN where a traced index is out of range.
+
+        Raises:
+            IndexError: If a concrete index is out of range. A negative one is.
+
+        Examples:
+            >>> import jaxot
+            >>> plan = jaxot.sinkhorn(jaxot.costs.points([0.0, 10.0]), reg=0.1).plan
+            >>> print(*(f"{x:.1f}" for x in plan.log_at(0, [0, 1])))
+            -0.7 -1000.7
+        """
+        i, j = map(picking.read_indices, ("rows", "cols"), (rows, cols), self.shape)
+        try:
+            np.broadcast_shapes(i.shape, j.shape)
+        except ValueError:
+            shapes = f"rows has shape {i.shape} and cols {j.shape}"
+            raise ValueError(f"{shapes}, which do not broadcast together.") from None
+        return self._evaluate(picking.log_at, i, j)
+
+    def rows_at(self, indices: ArrayLike) -> jax.Array:
+        """`P[indices]`: some rows, dense, without forming the others. It is differentiable.
+
+        Args:
+            indices: Integers from 0 to n - 1, in any shape.
+
+        Returns:
+            An array of shape `(*indices.shape, m)`. A traced index out of range gets a row of NaN.
+
+        Raises:
+            IndexError: If a concrete index is out of range. A negative one is.
+
+        Examples:
+            >>> import jaxot
+            >>> cost = jaxot.costs.grid((3,), radius=2)
+            >>> plan = jaxot.sinkhorn(cost, [1, 0, 0], [0, 0.25, 0.75], reg=0.1).plan
+            >>> print(plan.rows_at(0).round(2))
+            [0.   0.25 0.75]
+        """
+        return self._evaluate(
+            picking.rows_at, picking.read_indices("indices", indices, self.shape[0])
+        )
 
     def top_k(self, k: int) -> tuple[jax.Array, jax.Array]:
         """The `k` largest entries of each row.

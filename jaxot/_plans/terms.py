@@ -5,6 +5,7 @@ A term does not hold the cost. Its methods are given it, as `matrix`.
 
 import abc
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
@@ -17,8 +18,10 @@ from jax import lax
 from jaxot._base.arrays import Pair
 from jaxot._base.powers import accurate_sum
 from jaxot._base.records import record, static
+from jaxot._base.tangents import log_of_mass
 from jaxot._jax.batching import batch_max, branch
-from jaxot._operators.energy import FORBIDDEN_COST, Scale, energy
+from jaxot._operators.blocks import gibbs
+from jaxot._operators.energy import FORBIDDEN_COST, LARGEST_ENERGY, Scale, energy, finite
 from jaxot._operators.matrix import CostMatrix
 from jaxot._operators.sparse.layout import at
 from jaxot._operators.sparse.product import entry
@@ -53,6 +56,10 @@ class EntrywiseTerm(Term):
     @abc.abstractmethod
     def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         """`P[rows, cols]`, given those pairs' costs. The three arguments broadcast."""
+
+    def log_mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        """The logarithm of `mass`."""
+        return log_of_mass(self.mass(costs, rows, cols))
 
     @abc.abstractmethod
     def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
@@ -100,6 +107,27 @@ class ScaledKernel(EntrywiseTerm):
         by_row = at(row_frame, rows), at(self.left, rows)
         return entry(energy(costs, *self.scale), *by_row, at(col_frame, cols), at(self.right, cols))
 
+    def on_rows(self, costs: jax.Array, row_frame: jax.Array, left: jax.Array) -> jax.Array:
+        """Some whole rows of P on a full cost, rounded as in a product, from those rows' parts."""
+        energies = gibbs.energies(costs, *self.scale)
+        block = gibbs.kernel_entries(energies, row_frame[:, None], self.frames[1][None])
+        return left[:, None] * (block * self.right[None])
+
+    def log_mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        """Summed from logarithms, so it is finite even where the mass underflows."""
+        frames = at(self.frames[0], rows) + at(self.frames[1], cols)
+        # Near the frames, the energy is rounded as in a product. Far from them, it is not clamped.
+        energies = energy(costs, *self.scale)
+        near = math.log(2) * (frames.astype(costs.dtype) - energies)
+        far = math.log(2) * frames.astype(costs.dtype) - finite(costs, self.scale.reference) * (
+            math.log(2) * self.scale.bits
+        )
+        logs = jnp.where(
+            jnp.abs(energies) < LARGEST_ENERGY, near, jnp.maximum(far, np.finfo(far.dtype).min)
+        )
+        logs += log_of_mass(at(self.left, rows)) + log_of_mass(at(self.right, cols))
+        return jnp.where(costs < FORBIDDEN_COST, logs, -np.inf)
+
     def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
         frames = rows(self.frames[0]), cols(self.frames[1])
         return replace(self, frames=frames, left=rows(self.left), right=cols(self.right))
@@ -133,6 +161,9 @@ class RankOne(EntrywiseTerm):
     def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         return at(self.left, rows) * at(self.right, cols)
 
+    def log_mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        return log_of_mass(at(self.left, rows)) + log_of_mass(at(self.right, cols))
+
     def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
         return replace(self, left=rows(self.left), right=cols(self.right))
 
@@ -159,6 +190,9 @@ class RankOneOnAllowed(RankOne):
     def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         return jnp.where(costs < FORBIDDEN_COST, RankOne.mass(self, costs, rows, cols), 0)
 
+    def log_mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        return jnp.where(costs < FORBIDDEN_COST, RankOne.log_mass(self, costs, rows, cols), -np.inf)
+
 
 @record
 class Diagonal(EntrywiseTerm):
@@ -177,8 +211,7 @@ class Diagonal(EntrywiseTerm):
         return self.masses * x
 
     def priced_rows(self, matrix: CostMatrix, prices: CostMatrix) -> jax.Array:
-        every = lax.iota(np.int32, len(self.masses))
-        return self.masses * prices.at(every, every)
+        return self.masses * prices.diagonal()
 
     def mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         return jnp.where(rows == cols, at(self.masses, rows), 0)

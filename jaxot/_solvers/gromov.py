@@ -18,6 +18,7 @@ from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
 from jaxot._base.status import Outcome, Status, status_if
 from jaxot._base.tangents import nan_if
+from jaxot._derivatives.plan import callers_plan
 from jaxot._gromov import derivative
 from jaxot._gromov.descent import descend
 from jaxot._gromov.inputs import GromovCosts, checked_structures, placeholder_cost
@@ -241,7 +242,9 @@ def _gromov(
         bar.finish(n_iter)
 
     at, invalid = derivative.stationary(gw, point, settings.linear), gw.input_status != 0
-    coupling = KernelCoupling(at.sub.kernel(at.solution), ())
+    coupling = KernelCoupling(
+        callers_plan(at.sub.problem, at.solution, at.sub.objective(at.solution)), ()
+    )
     is_imprecise = (status == Status.CONVERGED) & ~jnp.isfinite(point.value)
     result = GromovResult(
         value=nan_if(derivative.value(gw, at, point.value), invalid),

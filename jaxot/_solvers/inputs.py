@@ -18,6 +18,7 @@ from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
 from jaxot._base.tangents import divide, substitute
 from jaxot._jax.xla import everywhere, opaque
+from jaxot._marginals.marginal import Marginals
 from jaxot._operators.matrix import CheckedCost
 from jaxot._plans.coupling import CostView
 from jaxot._sinkhorn.options import Start
@@ -44,6 +45,17 @@ class Prepared(NamedTuple):
     view: CostView  # whose unit turns the problem's values and potentials into the caller's
     start: Start | None
     has_zero_reg: jax.Array  # whether reg is 0, which is an error unless all costs are equal
+
+
+class InUnits(NamedTuple):
+    """The inputs in the solver's unit. Harmless numbers have replaced invalid ones."""
+
+    cost: CheckedCost
+    reg: jax.Array
+    marginals: Marginals
+    view: CostView
+    is_valid: jax.Array  # apart from the cost, which has its own status
+    has_zero_reg: jax.Array
 
 
 UnitRule = Callable[[CheckedCost, jax.Array], jax.Array]
@@ -112,6 +124,21 @@ class Inputs:
         add_up: Callable[[jax.Array], jax.Array] = jnp.sum,
     ) -> Prepared:
         """Inside the compiled solver: build the problem, and flag it if a value is invalid."""
+        cost, reg, marginals, view, is_valid, has_zero_reg = self.in_units(unit_rule, add_up)
+        is_uniform = self.a is None and self.b is None
+        is_masked = any(masks.masked is not None for masks in self.cost._masks)
+        problem = Problem.of(
+            cost, reg, marginals, may_have_zero_weights=is_masked or not is_uniform
+        )
+        start, start_is_valid = self._start(lax.stop_gradient(problem), view.unit)
+        return Prepared(problem.refused_if(~(is_valid & start_is_valid)), view, start, has_zero_reg)
+
+    def in_units(
+        self,
+        unit_rule: UnitRule = CheckedCost.unit_for,
+        add_up: Callable[[jax.Array], jax.Array] = jnp.sum,
+    ) -> InUnits:
+        """Inside a compiled program: apply the masks, choose the unit, and check the values."""
         (row_masks, col_masks), (n, m) = self.cost._masks, self.cost.shape
         rows, rows_are_valid = self._weights(self.a, row_masks, n, add_up)
         cols, cols_are_valid = self._weights(self.b, col_masks, m, add_up)
@@ -125,18 +152,9 @@ class Inputs:
         reg = substitute(reg, ~is_positive(reg), jnp.where(reg_is_valid, tiny(reg) ** 0.5, 1))
         unit = unit_rule(cost, reg)
         marginals, is_valid = self.relaxation.marginals(rows, cols, reg / unit, unit)
-        is_uniform = self.a is None and self.b is None
-        is_masked = row_masks.masked is not None or col_masks.masked is not None
-        problem = Problem.of(
-            cost.in_units(unit),
-            reg / unit,
-            marginals,
-            may_have_zero_weights=is_masked or not is_uniform,
-        )
-        start, start_is_valid = self._start(lax.stop_gradient(problem), unit)
-        is_valid &= rows_are_valid & cols_are_valid & reg_is_valid & start_is_valid
-        view = CostView(unit, counted)
-        return Prepared(problem.refused_if(~is_valid), view, start, is_zero & ~is_constant)
+        is_valid &= rows_are_valid & cols_are_valid & reg_is_valid
+        view, has_zero_reg = CostView(unit, counted), is_zero & ~is_constant
+        return InUnits(cost.in_units(unit), reg / unit, marginals, view, is_valid, has_zero_reg)
 
     def _weights(
         self, given: AnyArray | None, masks: Masks, n: int, add_up: Callable[[jax.Array], jax.Array]

@@ -86,15 +86,45 @@ def _of_entries(cost: Record) -> Record:
 
 
 def _full(cost: Record) -> Record:
-    """A matrix is left as it is: its enclosure allows for narrowing its entries."""
-    source = part(cost, "source")
-    if source["kind"] == "grid":
-        spacing = array(source, "spacing").sum(-2)
-        leading = spacing.astype(_SINGLE)
-        return cost | {"source": source | {"spacing": np.stack([leading, spacing - leading], -2)}}
-    if source["kind"] != "clouds":
-        return cost
-    (x, x_lost), (y, y_lost) = (_in_parts(items(source, side)) for side in "xy")
+    source, has_lost_digits = _source(part(cost, "source"))
+    hides_difference = np.asarray(array(cost, "hides_difference") | has_lost_digits)
+    return cost | {"source": source, "hides_difference": hides_difference}
+
+
+def _source(source: Record) -> tuple[Record, np.ndarray | bool]:
+    """The source in float32, and whether its points have lost digits.
+
+    A matrix is left as it is: its enclosure allows for narrowing its entries. A sum's other term is
+    a cost, which has been narrowed as it opened.
+    """
+    match source["kind"]:
+        case "clouds":
+            return _clouds(source)
+        case "grid":
+            return source | {"spacing": _in_two_parts(array(source, "spacing"), -2)}, False
+        case "sum":
+            inner, has_lost_digits = _source(part(source, "clouds"))
+            return source | {"clouds": inner}, has_lost_digits
+        case "scaled":
+            (inner, has_lost_digits), factor = (
+                _source(part(source, "source")),
+                part(source, "factor"),
+            )
+            factor = factor | {"digits": _in_two_parts(array(factor, "digits"), -1)}
+            return source | {"source": inner, "factor": factor}, has_lost_digits
+    return source, False
+
+
+def _in_two_parts(parts: np.ndarray, axis: int) -> np.ndarray:
+    """Leading digits that float32 holds and the rest, from two such parts in float64."""
+    whole = parts.sum(axis)
+    leading = whole.astype(_SINGLE)
+    return np.stack([leading, whole - leading], axis)
+
+
+def _clouds(source: Record) -> tuple[Record, np.ndarray]:
+    x, x_lost = _in_parts(items(source, "x"))
+    y, y_lost = (None, x_lost) if source["y"] is None else _in_parts(items(source, "y"))
     lost = np.maximum(*(np.hypot.reduce(z, -1, initial=0).max(-1) for z in (x_lost, y_lost)))
     error = array(source, "position_error") + lost
     clouds = {
@@ -103,8 +133,7 @@ def _full(cost: Record) -> Record:
         "period": source["period"] and _in_parts(items(source, "period"))[0],
         "position_error": np.where(error > 0, _SPARE * error + _TINY, 0),
     }
-    hides_difference = np.asarray(array(cost, "hides_difference") | (lost > 0))
-    return cost | {"source": source | clouds, "hides_difference": hides_difference}
+    return source | clouds, np.asarray(lost > 0)
 
 
 def _in_parts(wide: tuple[object, ...]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:

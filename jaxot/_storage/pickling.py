@@ -4,6 +4,8 @@ import copyreg
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxot._base.records import Stored
 from jaxot._base.status import ConvergenceError, ConvergenceWarning, Status
 from jaxot._storage import exporting, format1, format2, format3, schema
@@ -11,7 +13,6 @@ from jaxot._storage.narrowing import CAST_COST, cast, for_plan, is_too_wide, nar
 from jaxot._storage.plain import Record, field, items, part
 from jaxot.costs._cost import Cost
 from jaxot.costs._from_clouds import FromClouds
-from jaxot.costs._full import FullCost
 from jaxot.costs._source import FromRule
 
 _FAILURES: dict[str, type[Exception]] = {
@@ -43,11 +44,17 @@ def _restore(record: Record) -> Any:
 _restore.__module__ = "jaxot"
 
 
+def _holds(cost: object, kind: type) -> bool:
+    """Whether a source of this kind is part of the cost, perhaps as a term or under a factor."""
+    parts = jax.tree.leaves(cost, is_leaf=lambda x: isinstance(x, kind))
+    return any(isinstance(x, kind) for x in parts)
+
+
 def _restore_cost(record: Record) -> object:
     if not is_too_wide(record):
         return schema.read(record)
     cost = schema.read(narrowed(record))
-    if isinstance(cost, FullCost) and isinstance(cost._source, FromClouds):
+    if _holds(cost, FromClouds):
         vars(cost)[CAST_COST] = schema.read(cast(record))
     return cost
 
@@ -61,7 +68,7 @@ def _set_state(blank: Stored, state: Record) -> None:
 
 
 def _check_storable(cost: Cost) -> None:
-    if isinstance(cost, FullCost) and isinstance(cost._source, FromRule):
+    if _holds(cost, FromRule):
         raise TypeError("A pairwise cost holds a function, so it cannot be pickled. Store x and y.")
     if cost._sharding is not None:
         raise TypeError(

@@ -4,7 +4,8 @@ The names of the kinds and of their fields are on users' disks. To change one, o
 raise `FORMAT` and add a migration. The types and their attributes are in no pickle, and may be
 renamed freely. In a batch, each array has the batch's axes in front.
 
-Two fields keep older names: "marks" holds a cost's masks, and "fault" its input status.
+Three fields keep older names: "marks" holds a cost's masks, "fault" its input status, and a sum's
+"clouds" any source.
 
 Patterns are not stored field by field: `patterns.py` has their records.
 """
@@ -32,13 +33,16 @@ from jaxot._solvers.barycenter import BarycenterResult
 from jaxot._solvers.divergence import DivergenceResult
 from jaxot._solvers.gromov import GromovResult
 from jaxot._solvers.sinkhorn import SinkhornResult
+from jaxot._solvers.steps import StepsResult
 from jaxot._storage import patterns
 from jaxot._storage.format2_distance import Format2Distance
 from jaxot._storage.narrowing import cast
 from jaxot._storage.plain import Record, field
 from jaxot.costs._cost import Cost
+from jaxot.costs._factor import Factor
 from jaxot.costs._from_clouds import FromClouds
 from jaxot.costs._from_grid import FromGrid
+from jaxot.costs._from_scaled import FromScaled
 from jaxot.costs._from_sum import FromSum
 from jaxot.costs._full import FullCost
 from jaxot.costs._masks import Masks
@@ -86,9 +90,11 @@ KINDS = {
     "marks": _kind(Masks, "masked", "blank"),
     # What a full cost is computed from
     "matrix": _kind(FromMatrix, "costs"),
-    "clouds": _kind(FromClouds, "x", "y", "period", "position_error", "p", "keeps_digits"),
+    "clouds": _kind(FromClouds, "x", "period", "position_error", "p", "keeps_digits", y="other"),
     "paths": _kind(FromPaths, "costs", "relative_error"),
-    "sum": _kind(FromSum, "clouds", "other", "weight"),
+    "sum": _kind(FromSum, "other", "weight", clouds="source"),
+    "scaled": _kind(FromScaled, "source", "factor"),
+    "factor": _kind(Factor, "digits", "divides"),
     "grid": _kind(FromGrid, "spacing", "sides", "wraps", "p"),
     "format 2 distance": _kind(Format2Distance, "source"),
     "all pairs": _kind(AllPairs, "shape", "grid", "wraps", "symmetric", "transposed"),
@@ -119,6 +125,7 @@ KINDS = {
     "sinkhorn result": _kind(
         SinkhornResult, "value", "transport_cost", "f", "g", "plan", "error", "n_iter", "status"
     ),
+    "steps result": _kind(StepsResult, "value", "transport_cost", "f", "g", "plan", "error"),
     "approx result": _kind(
         ApproxResult, "value", "lower_bound", "plan", "f", "g", "reg", "n_iter", "status"
     ),

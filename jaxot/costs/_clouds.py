@@ -72,6 +72,14 @@ def read(x: object, y: object, mask: object = (None, None)) -> GivenClouds:
     return GivenClouds(rows, cols, keep_x, keep_y)
 
 
+def with_one_cloud(x: object, y: object, mask: object) -> tuple[object, object]:
+    """`(y, mask)` as for two clouds. Without a `y`, x is both, and one mask may serve both."""
+    if y is not None:
+        return y, (None, None) if mask is None else mask
+    is_pair = isinstance(mask, tuple | list) and all(k is None or np.ndim(k) for k in mask)
+    return x, mask if is_pair else (mask, mask)
+
+
 def read_masks(
     mask: object, names: tuple[str, str], domains: tuple[tuple[int, ...], ...]
 ) -> list[AnyArray | None]:

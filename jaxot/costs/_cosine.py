@@ -17,7 +17,7 @@ from jaxot._base.tangents import nan_if, substitute
 from jaxot._jax.meshes import with_automatic_sharding
 from jaxot._jax.placement import on_inputs_device
 from jaxot._operators.sparse.matrix import Rounding
-from jaxot.costs._clouds import GivenClouds, read
+from jaxot.costs._clouds import GivenClouds, read, with_one_cloud
 from jaxot.costs._entry_checks import extra_roundings, unit_roundoff
 from jaxot.costs._from_clouds import sharing_if_same, untruncated
 from jaxot.costs._full import FullCost
@@ -25,7 +25,7 @@ from jaxot.costs._masks import Masks, keeping
 from jaxot.costs._sparse_cost import SparseCost
 from jaxot.costs._within import check_max_neighbors, truncated
 
-_Mask = tuple[ArrayLike | None, ArrayLike | None] | None
+_Mask = tuple[ArrayLike | None, ArrayLike | None] | ArrayLike | None
 
 # If two points each move by e, their squared distance, which is at most 2, changes by under 6 e.
 _COST_PER_POSITION_ERROR = 6
@@ -34,7 +34,7 @@ _COST_PER_POSITION_ERROR = 6
 @overload
 def cosine(
     x: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = ...,
     *,
     radius: None = None,
     max_neighbors: None = ...,
@@ -44,7 +44,7 @@ def cosine(
 @overload
 def cosine(
     x: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = ...,
     *,
     radius: ArrayLike,
     max_neighbors: int | None = ...,
@@ -54,11 +54,11 @@ def cosine(
 @on_inputs_device
 def cosine(
     x: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = None,
     *,
     radius: ArrayLike | None = None,
     max_neighbors: int | None = None,
-    mask: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | ArrayLike | None = None,
     max_entries: int = MAX_ENTRIES,
 ) -> FullCost | SparseCost:
     """The cosine distance between two sets of vectors.
@@ -71,12 +71,13 @@ def cosine(
 
     Args:
         x: The row vectors, `(n, d)`.
-        y: The column vectors, `(m, d)`.
+        y: The column vectors, `(m, d)`. None takes x against itself.
         radius: Where to truncate `1 - cos`, or None for a full cost.
         max_neighbors: The most vectors of y that may lie within `radius` of one x. Traced vectors
             need it, as in `points`.
         mask: `(keep_x, keep_y)`, with a boolean for each vector. False stands for padding, which
-            has no weight in a solve, and no part in `mean()`. Either mask may be None.
+            has no weight in a solve, and no part in `mean()`. Either mask may be None. Without
+            `y`, one mask is enough.
         max_entries: The most pairs to accept within `radius`.
 
     Returns:
@@ -88,7 +89,8 @@ def cosine(
         >>> print(jaxot.costs.cosine([[2, 0]], [[1, 0], [0, 5], [-3, 0]]).todense().round(3))
         [[0. 1. 2.]]
     """
-    given = read(x, y, (None, None) if mask is None else mask)
+    other, masks = with_one_cloud(x, y, mask)
+    given = read(x, other, masks)
     check_max_neighbors(radius, max_neighbors)
     dtype = checks.working_dtype(given.x, given.y)
     rows, cols = _on_sphere(given.x, given.keep_x, dtype), _on_sphere(given.y, given.keep_y, dtype)
@@ -96,7 +98,7 @@ def cosine(
     error = max(rows.position_error, cols.position_error) + _extra_error(rows.points, cols.points)
     cost: FullCost | SparseCost
     if radius is None:
-        cost = sharing_if_same(untruncated(sphere, 2, None, error), x, y, mask)
+        cost = sharing_if_same(untruncated(sphere, 2, None, error), x, y, masks)
         # Different directions may have been rounded to one.
         cost = cost._replace(_hides_difference=checks.to_device(_may_differ(given.x, given.y)))
     else:
@@ -108,7 +110,7 @@ def cosine(
         relative += (8 + 2 * extra_roundings("sqrt", given_radius)) * unit_roundoff(dtype)
         bounds = relative, absolute + _COST_PER_POSITION_ERROR * error
         cost = cost._replace(_rounding=Rounding(*bounds, least))
-    labels = labels_of(x, "index"), labels_of(y, "index")
+    labels = labels_of(x, "index"), labels_of(other, "index")
     return cost._replace(_masks=checks.to_device((rows.masks, cols.masks)), _labels=labels)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import abc
 import math
-from typing import ClassVar, NoReturn, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +19,19 @@ from jax.typing import ArrayLike
 from jaxot._base import checks
 from jaxot._base.arrays import Flag, Pair
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
-from jaxot._base.labels import Labels
+from jaxot._base.labels import Labels, warn_if_reordered
 from jaxot._base.programs import plan_jit
 from jaxot._base.records import Stored
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import nan_if
 from jaxot._jax.xla import opaque
+from jaxot._operators.blocks.rule import Formula
 from jaxot._operators.energy import CostRange
 from jaxot._operators.matrix import CheckedCost, CostMatrix
 from jaxot._operators.sparse.sharded import entry_sharding
 from jaxot.costs import _formats as formats
+from jaxot.costs import _statistics as statistics
+from jaxot.costs._factor import Factor
 from jaxot.costs._geometry import Geometry
 from jaxot.costs._masks import Masks, keeping
 from jaxot.costs._product import product
@@ -40,7 +43,8 @@ class Cost(Stored, abc.ABC):
     A `FullCost` has a number of its own for every pair. A `SparseCost` or a `GridCost` has one
     `background` value, except on the pairs that it stores.
 
-    Costs are immutable pytrees: pass them to jitted functions as arguments.
+    Costs are immutable pytrees: pass them to jitted functions as arguments. They can be multiplied
+    or divided by a positive number, and added to each other.
 
     Examples:
         >>> import jaxot
@@ -58,7 +62,7 @@ class Cost(Stored, abc.ABC):
     # The pandas index of each side. It is no part of the pytree, so any transformation drops it.
     _labels: tuple[Labels | None, Labels | None] = None, None
 
-    __array_priority__ = 1000  # so that NumPy leaves `x @ cost` to the cost
+    __array_priority__ = 1000  # so that NumPy leaves `x @ cost` and `x * cost` to the cost
 
     def __init_subclass__(cls) -> None:
         # register_dataclass rebuilds through __init__, which here takes a matrix and checks it.
@@ -142,6 +146,55 @@ class Cost(Stored, abc.ABC):
             raise ValueError(f"x has shape {x.shape}, but x @ cost needs ({n},) or (d, {n}).")
         return (self.T @ x.T).T
 
+    def __mul__(self, factor: ArrayLike) -> Self:
+        """`factor * C`: a cost of the same kind, which solves as fast.
+
+        A forbidden pair stays forbidden. The bounds of `approx_ot` hold for the exact product.
+
+        Args:
+            factor: A positive scalar. It may be traced, and has a gradient.
+
+        Examples:
+            >>> import jaxot
+            >>> print((2 * jaxot.costs.points([0, 1], [0, 3])).todense()[1])
+            [2. 8.]
+        """
+        return self._times_number(factor, divides=False)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> Self:
+        """`C / divisor`, for a positive scalar, as in `cost / cost.mean()`. See `__mul__`."""
+        return self._times_number(divisor, divides=True)
+
+    def __add__(self, other: Cost) -> Cost:
+        """`C + other`, entry by entry. A point that either cost masks is masked.
+
+        The sum of two sparse costs is sparse, and stores the pairs of both. Any other sum is a
+        `FullCost` that holds its two terms.
+
+        Args:
+            other: A cost of the same shape, and of any kind.
+
+        Examples:
+            >>> import jaxot
+            >>> print((jaxot.costs.points([0, 1, 3]) + jaxot.costs.grid(3, radius=1)).todense()[0])
+            [ 0.  2. 10.]
+        """
+        check_cost("A term of a sum", self)
+        check_cost("What is added to a cost", other)
+        if self.shape != other.shape:
+            raise ValueError(f"Costs of shapes {self.shape} and {other.shape} cannot be added.")
+        sides = zip(("rows", "columns"), self._labels, other._labels, strict=True)
+        for side, ours, theirs in sides:
+            warn_if_reordered(f"the first cost's {side}", ours, "the second's", theirs, "index")
+        rows, cols = (x or y for x, y in zip(self._labels, other._labels, strict=True))
+        return self._plus(other)._replace(_labels=(rows, cols))
+
+    def __radd__(self, other: object) -> Cost:
+        """Python's `sum` starts from 0."""
+        return self if isinstance(other, int) and other == 0 else self + other  # type: ignore[operator]
+
     def todense(self, *, max_entries: int = MAX_ENTRIES) -> jax.Array:
         """Form the matrix `C`.
 
@@ -173,6 +226,32 @@ class Cost(Stored, abc.ABC):
             3.5
         """
         return self._mean()
+
+    def max(self) -> jax.Array:
+        """The largest cost, over the pairs that `mean` counts. Between clouds it takes one pass.
+
+        Returns:
+            A differentiable scalar. It is inf if a pair is forbidden.
+
+        Examples:
+            >>> import jaxot
+            >>> print(jaxot.costs.points([0, 1], [0, 3]).max())
+            9.0
+        """
+        return statistics.maximum(None, self)
+
+    def std(self) -> jax.Array:
+        """`sqrt(mean((C - mean(C)) ** 2))`, over the pairs that `mean` counts.
+
+        Returns:
+            A differentiable scalar. It is inf if a pair is forbidden.
+
+        Examples:
+            >>> import jaxot
+            >>> print(f"{jaxot.costs.points([0, 1], [0, 3]).std():.2f}")
+            3.50
+        """
+        return statistics.deviation(None, self)
 
     def shard(self, mesh: Mesh, axis_name: str) -> Self:
         """Spread the cost over the devices along one axis of a mesh.
@@ -216,6 +295,21 @@ class Cost(Stored, abc.ABC):
 
     @abc.abstractmethod
     def _mean(self) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _summarised(self, summary: statistics.Summary) -> tuple[jax.Array, jax.Array]:
+        """The `summary` of each group of costs, and whether the input is invalid."""
+
+    @abc.abstractmethod
+    def _scaled(self, factor: Factor) -> Self: ...
+
+    @abc.abstractmethod
+    def _plus(self, other: Cost) -> Cost:
+        """The sum with a cost of the same shape."""
+
+    @abc.abstractmethod
+    def _formula(self, dtype: np.dtype, counted: Pair) -> tuple[Formula[Any], jax.Array]:
+        """The costs as a term of a full sum, and whether the input is invalid."""
 
     @abc.abstractmethod
     def _sharded(self, sharding: NamedSharding) -> Self: ...
@@ -287,10 +381,28 @@ class Cost(Stored, abc.ABC):
 
     @property
     def _is_computed(self) -> bool:
-        """Whether any block of the cost can be computed from points, as a sum of costs needs."""
+        """Whether every block of the cost is computed from points."""
+        return False
+
+    @property
+    def _is_distance(self) -> bool:
+        """As `Source.is_distance`."""
         return False
 
     # What follows for every cost
+
+    def _times_number(self, number: object, *, divides: bool) -> Self:
+        check_cost("cost", self)
+        if isinstance(number, Cost):
+            raise TypeError("A cost can be multiplied or divided by a number, not by another cost.")
+        return self._scaled(Factor.read(number, self._dtype_with(), divides=divides))
+
+    def _joined_with(self, other: Cost) -> dict[str, object]:
+        """The masks and the input status of a sum."""
+        masks = tuple(x.joined(y) for x, y in zip(self._masks, other._masks, strict=True))
+        with jax.ensure_compile_time_eval():
+            input_status = jnp.maximum(self._input_status, other._input_status)
+        return {"_masks": masks, "_input_status": input_status}
 
     def _checked(self, dtype: np.dtype, counted: Pair) -> CheckedCost:
         """The matrix in `dtype`, with its status. Only `counted` points decide its range."""

@@ -54,13 +54,17 @@ class FromClouds(Source):
     """A masked point may hold anything."""
 
     x: Cloud
-    y: Cloud
+    other: Cloud | None  # the columns' points, or None if they are x itself
     period: Cloud | None  # in parts too, each with a number for each axis
     position_error: jax.Array  # no point is farther than this from the caller's
     p: float = static()
     keeps_digits: bool = static(default=False)  # in its arithmetic too, which is slower
 
     is_distance: ClassVar[bool] = True
+
+    @property
+    def y(self) -> Cloud:
+        return self.x if self.other is None else self.other
 
     @property
     def dtype(self) -> np.dtype:
@@ -77,6 +81,8 @@ class FromClouds(Source):
         self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair
     ) -> tuple[CostMatrix, jax.Array]:
         x, y, invalid = self._harmless(dtype, usable)
+        if self.other is None and usable[0] is None and usable[1] is None:
+            pairs = replace(pairs, symmetric=True)
         period = None
         if self.period is not None:
             period = total(in_dtype(self.period, dtype))
@@ -106,11 +112,11 @@ class FromClouds(Source):
         return rule.in_range(by_axis(x), by_axis(y))
 
     def within(self) -> tuple[Self, Self]:
-        return replace(self, y=self.x), replace(self, x=self.y)
+        return replace(self, other=self.x), replace(self, x=self.y, other=self.y)
 
     def padded(self, size: int) -> Self:
-        x, y = jax.tree.map(lambda part: repeating_last(part, size), (self.x, self.y))
-        return replace(self, x=x, y=y)
+        x, other = jax.tree.map(lambda part: repeating_last(part, size), (self.x, self.other))
+        return replace(self, x=x, other=other)
 
     def for_certificate(self) -> Self:
         return replace(self, keeps_digits=True)
@@ -248,10 +254,17 @@ def untruncated(
 
 
 def sharing_if_same(cost: FullCost, x: object, y: object, mask: object) -> FullCost:
-    """Traced numbers cannot be compared, so a cloud that was passed twice is held as one."""
+    """The cost with a single cloud held once, where `y` is as the caller passed it.
+
+    Without a `y`, that is part of the pytree's structure, so it survives `jit`. A cloud that was
+    passed twice keeps the structure of two, but shares its arrays: tracers cannot be compared.
+    """
     source, masks = cost._source, mask if isinstance(mask, tuple | list) else (None, None)
-    if x is y and masks[0] is masks[1] and checks.is_traced(x) and isinstance(source, FromClouds):
-        return cost._replace(_source=replace(source, y=source.x))
+    assert isinstance(source, FromClouds)
+    if masks[0] is masks[1] and y is None:
+        return cost._replace(_source=replace(source, other=None))
+    if masks[0] is masks[1] and x is y and checks.is_traced(x):
+        return cost._replace(_source=replace(source, other=source.x))
     return cost
 
 

@@ -1,6 +1,7 @@
 """The untruncated distance between the points of a regular grid."""
 
 import math
+from dataclasses import replace
 from typing import ClassVar
 
 import jax
@@ -22,6 +23,7 @@ from jaxot.costs._entry_checks import check_full_powers
 from jaxot.costs._full import FullCost, full_cost
 from jaxot.costs._geometry import Geometry
 from jaxot.costs._source import Source, Usable
+from jaxot.costs._statistics import Summary
 
 _SPACING_ERROR = 2.0**-46  # relative: of the spacing in two float32 parts, times an index
 
@@ -61,6 +63,7 @@ class FromGrid(Source):
     ) -> tuple[CostMatrix, jax.Array]:
         spacing = lax.stop_gradient(self.spacing).astype(dtype).sum(0)
         axis_scales = spacing**2 if self.p == 2 else None
+        pairs = replace(pairs, grid=self.sides, wraps=self.wraps)  # a sum's may be another grid's
         return full_matrix(pairs, self._formula(spacing), axis_scales), jnp.array(False)
 
     def geometry(self, usable: Usable, most_dimensions: int) -> Geometry | None:
@@ -74,12 +77,21 @@ class FromGrid(Source):
         )
 
     def mean(self, pairs: AllPairs, usable: Usable, counted: Pair) -> tuple[jax.Array, jax.Array]:
-        """The first row of C has each offset once. Weight each by its share of all pairs."""
+        mean, invalid = self.summarised(
+            lambda x, shares: (x * shares).sum(1), pairs, usable, counted
+        )
+        return mean[0], invalid
+
+    def summarised(
+        self, summary: Summary, pairs: AllPairs, usable: Usable, counted: Pair
+    ) -> tuple[jax.Array, jax.Array]:
+        """The first row of C has each offset once, and so stands for all pairs."""
         spacing = lax.stop_gradient(self.spacing).sum(0)
-        first_row = BlockMatrix(pairs, self._formula(spacing)).block_at(jnp.zeros(1, np.int32))[0]
+        first_row = BlockMatrix(pairs, self._formula(spacing)).block_at(jnp.zeros(1, np.int32))
+        shares = jnp.ones_like(first_row[0])
         for offsets, side in zip(self._coordinates(spacing.dtype), self.sides, strict=True):
-            first_row *= jnp.where(offsets > 0, 2 * (side - offsets), side) / float(side) ** 2
-        return first_row.sum(), jnp.array(False)
+            shares *= jnp.where(offsets > 0, 2 * (side - offsets), side) / float(side) ** 2
+        return summary(first_row, shares[None]), jnp.array(False)
 
 
 def untruncated(

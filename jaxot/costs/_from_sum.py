@@ -1,83 +1,81 @@
-"""A distance between two clouds, plus a multiple of another full cost."""
+"""A full cost plus any other cost."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxot._base.arrays import Pair, epsilon
+from jaxot._base.arrays import Flag, Pair
 from jaxot._base.records import record
+from jaxot._operators.blocks.arithmetic import Scaled, Sum
 from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
-from jaxot._operators.blocks.rule import Formula, Rule, within_error
 from jaxot._operators.choice import full_matrix
-from jaxot._operators.energy import rescaled
 from jaxot._operators.matrix import CostMatrix
-from jaxot.costs._from_clouds import FromClouds
-from jaxot.costs._full import FullCost
+from jaxot.costs._cost import Cost
 from jaxot.costs._source import Source, Usable
-
-_Both = tuple[object, object]  # a side's points, for each of the two rules
-
-
-@record
-class Sum(Rule[_Both]):
-    """`first + weight * second`. Neither rule may be a `GivenEntries`."""
-
-    first: Rule[Any]
-    second: Rule[Any]
-    weight: jax.Array
-
-    may_forbid: ClassVar[bool] = True
-
-    @classmethod
-    def of(cls, first: Formula[Any], second: Formula[Any], weight: jax.Array) -> Formula[_Both]:
-        return Formula(
-            (first.x, second.x), (first.y, second.y), cls(first.rule, second.rule, weight)
-        )
-
-    def __call__(self, x: _Both, y: _Both) -> jax.Array:
-        return self.first(x[0], y[0]) + rescaled(self.second(x[1], y[1]), self.weight)
-
-    def enclosure(self, x: _Both, y: _Both) -> Pair:
-        def bound(own: jax.Array, other: jax.Array) -> Pair:
-            added = rescaled(other, self.weight)
-            return within_error(own + added, epsilon(added) * abs(added))
-
-        lower, upper = map(
-            bound, self.first.enclosure(x[0], y[0]), self.second.enclosure(x[1], y[1])
-        )
-        return lower[0], upper[1]
-
-    @property
-    def width(self) -> int:
-        return max(self.first.width, self.second.width)
-
-    def transposed(self, x: _Both, y: _Both) -> Formula[_Both]:
-        first, second = self.first.transposed(x[0], y[0]), self.second.transposed(x[1], y[1])
-        return self.of(first, second, self.weight)
 
 
 @record
 class FromSum(Source):
-    """`clouds + weight * other`, which is the linearised cost of fused Gromov-Wasserstein."""
+    """`source + weight * other`. Only fused Gromov-Wasserstein has a weight."""
 
-    clouds: FromClouds
-    other: FullCost  # computed from points, not given as a matrix
-    weight: jax.Array
+    source: Source
+    other: Cost
+    weight: jax.Array | None = None
 
     @property
-    def dtype(self) -> np.dtype:
-        return self.clouds.dtype
+    def is_distance(self) -> bool:
+        return self.source.is_distance and self.other._is_distance
+
+    @property
+    def is_computed(self) -> bool:
+        return self.source.is_computed and self.other._is_computed
+
+    @property
+    def dtype(self) -> np.dtype | None:
+        own = (x for x in (self.source.dtype, self.other._own_dtype) if x is not None)
+        return max(own, key=lambda dtype: dtype.itemsize, default=None)
 
     def matrix(
         self, pairs: AllPairs, dtype: np.dtype, usable: Usable, counted: Pair
     ) -> tuple[CostMatrix, jax.Array]:
-        first, first_is_invalid = self.clouds.matrix(pairs, dtype, usable, counted)
-        second, second_is_invalid = self.other._matrix_from_source(dtype, counted)
-        first, second = first.by_pair(), second.by_pair()
-        assert isinstance(first, BlockMatrix) and isinstance(second, BlockMatrix)
-        formula = Sum.of(first.formula, second.formula, self.weight.astype(dtype))
-        matrix = full_matrix(replace(pairs, symmetric=False), formula)
-        return matrix, first_is_invalid | second_is_invalid
+        kept = self.only(usable)  # one term may hold anything where only the other is masked
+        matrix, first_is_invalid = kept.source.matrix(pairs, dtype, usable, counted)
+        first = matrix.by_pair()
+        assert isinstance(first, BlockMatrix)
+        second, second_is_invalid = kept.other._formula(dtype, counted)
+        if self.weight is not None:
+            second = Scaled.of(second, self.weight.astype(dtype), jnp.zeros((), dtype))
+        formula = Sum.of(first.formula, second)
+        return full_matrix(pairs, formula), first_is_invalid | second_is_invalid
+
+    def within(self) -> tuple[Self, Self] | None:
+        sources, others = self.source.within(), self.other._self_costs()
+        if sources is None or others is None:
+            return None
+        rows, cols = (
+            replace(self, source=x, other=y) for x, y in zip(sources, others, strict=True)
+        )
+        return rows, cols
+
+    def padded(self, size: int) -> Self | None:
+        source, other = self.source.padded(size), self.other._padded(size)
+        return (
+            None if source is None or other is None else replace(self, source=source, other=other)
+        )
+
+    def only(self, kept: Usable) -> Self:
+        return replace(self, source=self.source.only(kept), other=self.other._masked(*kept))
+
+    def for_certificate(self) -> Self:
+        source, other = self.source.for_certificate(), self.other._for_certificate()
+        return replace(self, source=source, other=other)
+
+    def zeros_are_exact(self, counted: jax.Array) -> Flag:
+        """Terms of both signs may cancel to a 0 that is only rounding."""
+        if not self.is_distance:
+            return False
+        return self.source.zeros_are_exact(counted) & self.other._zeros_are_exact(counted)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxot._base.programs import plan_jit
 from jaxot._base.tangents import nan_if, substitute
 from jaxot._jax.placement import on_inputs_device
 from jaxot._jax.xla import opaque
+from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.blocks.rule import Formula, Points, Rule
 from jaxot._operators.energy import FORBIDDEN_COST, CostRange
@@ -25,9 +26,13 @@ from jaxot._operators.matrix import CostMatrix
 from jaxot.costs import _formats as formats
 from jaxot.costs._cost import Cost
 from jaxot.costs._entry_checks import check_costs
+from jaxot.costs._factor import Factor
+from jaxot.costs._from_scaled import FromScaled
+from jaxot.costs._from_sum import FromSum
 from jaxot.costs._geometry import Geometry
 from jaxot.costs._masks import UNMASKED
 from jaxot.costs._source import FromMatrix, FromRule, Source, Usable
+from jaxot.costs._statistics import Summary
 
 # Two clouds count as the same if they differ by at most this share of their spread, because two
 # builders may have rounded one cloud differently.
@@ -96,6 +101,36 @@ class FullCost(Cost):
         cost = self._as_built
         known = cost._source.known_mean(cost._usable_or_all)
         return _mean(None, cost) if known is None else known
+
+    def _summarised(self, summary: Summary) -> tuple[jax.Array, jax.Array]:
+        cost = self._as_built
+        rows, cols = opaque(cost._usable)
+        found, invalid = cost._source.summarised(
+            summary, cost._pairs, cost._usable_or_all, (rows, cols)
+        )
+        return found, invalid | (cost._input_status != 0) | ~(rows.any() & cols.any())
+
+    def _scaled(self, factor: Factor) -> Self:
+        return self._replace(_source=FromScaled(self._source, factor))
+
+    def _plus(self, other: Cost) -> Cost:
+        if self._pairs.transposed:
+            return self.T._plus(other.T).T
+        # The weights may have a grid's shape if a term is on that grid, and none is on another.
+        grids = {cost._domains[0] for cost in (self, other) if len(cost._domains[0]) > 1}
+        pairs = AllPairs(
+            self.shape,
+            grid=grids.pop() if len(grids) == 1 else None,
+            sharding=self._sharding or other._sharding,
+        )
+        source = FromSum(self._source, other)
+        return self._replace(_source=source, _pairs=pairs, **self._joined_with(other))
+
+    def _formula(self, dtype: np.dtype, counted: Pair) -> tuple[Formula[Any], jax.Array]:
+        matrix, invalid = self._matrix_from_source(dtype, counted)
+        blocks = matrix.by_pair()
+        assert isinstance(blocks, BlockMatrix)
+        return blocks.formula, invalid
 
     def _sharded(self, sharding: NamedSharding) -> Self:
         if self._sharding is not None:
@@ -195,6 +230,10 @@ class FullCost(Cost):
     @property
     def _is_computed(self) -> bool:
         return self._source.is_computed
+
+    @property
+    def _is_distance(self) -> bool:
+        return self._source.is_distance
 
     @property
     def _is_batch(self) -> bool:

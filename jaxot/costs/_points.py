@@ -12,7 +12,7 @@ from jaxot._base import checks
 from jaxot._base.checks import MAX_ENTRIES, AnyArray
 from jaxot._base.labels import labels_of
 from jaxot._jax.placement import on_inputs_device
-from jaxot.costs._clouds import read
+from jaxot.costs._clouds import read, with_one_cloud
 from jaxot.costs._from_clouds import sharing_if_same, untruncated
 from jaxot.costs._full import FullCost
 from jaxot.costs._masks import keeping
@@ -23,40 +23,40 @@ from jaxot.costs._within import check_max_neighbors, truncated
 @overload
 def points(
     x: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = ...,
     *,
     radius: None = None,
     p: float = ...,
     period: ArrayLike | None = ...,
     max_neighbors: int | None = ...,
-    mask: tuple[ArrayLike | None, ArrayLike | None] | None = ...,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | ArrayLike | None = ...,
     max_entries: int = ...,
 ) -> FullCost: ...
 @overload
 def points(
     x: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = ...,
     *,
     radius: ArrayLike,
     p: float = ...,
     period: ArrayLike | None = ...,
     max_neighbors: int | None = ...,
-    mask: tuple[ArrayLike | None, ArrayLike | None] | None = ...,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | ArrayLike | None = ...,
     max_entries: int = ...,
 ) -> SparseCost: ...
 @on_inputs_device
 def points(
     x: ArrayLike,
-    y: ArrayLike,
+    y: ArrayLike | None = None,
     *,
     radius: ArrayLike | None = None,
     p: float = 2,
     period: ArrayLike | None = None,
     max_neighbors: int | None = None,
-    mask: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    mask: tuple[ArrayLike | None, ArrayLike | None] | ArrayLike | None = None,
     max_entries: int = MAX_ENTRIES,
 ) -> FullCost | SparseCost:
-    """A power of the Euclidean distance between two point clouds.
+    """A power of the Euclidean distance between two point clouds, or within one.
 
         C[i, j] = |x[i] - y[j]| ** p                  without a radius
         C[i, j] = min(|x[i] - y[j]|, radius) ** p     with one
@@ -67,7 +67,7 @@ def points(
 
     Args:
         x: The row points, `(n, d)` or `(n,)`.
-        y: The column points, `(m, d)` or `(m,)`.
+        y: The column points, `(m, d)` or `(m,)`. None takes x against itself.
         radius: Where to truncate the distance, or None for a full cost.
         p: The power of the distance. Where two points coincide, the gradient of their cost is 0.
         period: The length at which the axes wrap round: one for all, or one for each, with `inf`
@@ -77,7 +77,7 @@ def points(
             `TOO_FEW_NEIGHBORS`. `cost.neighbors_needed` says how many are enough.
         mask: `(keep_x, keep_y)`, with a boolean for each point. False stands for padding, which
             may hold any coordinates, even NaN. It has no weight in a solve, and no part in
-            `mean()`. Either mask may be None.
+            `mean()`. Either mask may be None. Without `y`, one mask is enough.
         max_entries: The most pairs to accept within `radius`.
 
     Returns:
@@ -87,7 +87,7 @@ def points(
     Examples:
         >>> import jax, jaxot, numpy as np
         >>> x = np.array([0.0, 1.0, 5.0])
-        >>> print(jaxot.costs.points(x, x).todense()[0])
+        >>> print(jaxot.costs.points(x).todense()[0])
         [ 0.  1. 25.]
         >>> cost = jax.jit(lambda x: jaxot.costs.points(x, x, radius=2, max_neighbors=3))(x)
         >>> print(cost.todense()[0], cost.neighbors_needed)
@@ -97,16 +97,17 @@ def points(
         - Pele and Werman, "Fast and robust earth mover's distances", ICCV 2009, for transport
           with a truncated distance.
     """
-    given, p = read(x, y, (None, None) if mask is None else mask), checks.length("p", p)
+    other, masks = with_one_cloud(x, y, mask)
+    given, p = read(x, other, masks), checks.length("p", p)
     check_max_neighbors(radius, max_neighbors)
     periods = None if period is None else _read_period(period, given.x.shape[1])
     cost = (
-        sharing_if_same(untruncated(given, p, periods), x, y, mask)
+        sharing_if_same(untruncated(given, p, periods), x, y, masks)
         if radius is None
         else truncated(given, radius, p, periods, max_neighbors, max_entries)
     )
-    masks = keeping(given.keep_x), keeping(given.keep_y)
-    return cost._replace(_masks=masks, _labels=(labels_of(x, "index"), labels_of(y, "index")))
+    labels = labels_of(x, "index"), labels_of(other, "index")
+    return cost._replace(_masks=(keeping(given.keep_x), keeping(given.keep_y)), _labels=labels)
 
 
 def _read_period(given: object, d: int) -> AnyArray:

@@ -15,11 +15,13 @@ from jaxot._base.checks import AnyArray
 from jaxot._base.records import record, static
 from jaxot._base.tangents import substitute
 from jaxot._jax.xla import everywhere
+from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.blocks.rule import Formula, GivenEntries
 from jaxot._operators.choice import full_matrix
 from jaxot._operators.matrix import CostMatrix
 from jaxot.costs._geometry import Geometry
+from jaxot.costs._statistics import Summary
 
 # For each side, a mask of the points that have valid coordinates, or None if all do.
 Usable = tuple[AnyArray | None, AnyArray | None]
@@ -31,8 +33,15 @@ class Source(abc.ABC):
     The other methods supply the `Cost` methods of similar names, and by default assume nothing.
     """
 
-    is_distance: ClassVar[bool] = False  # if so, no cost is negative and no pair is forbidden
-    is_computed: ClassVar[bool] = True  # from points, and not read from a matrix
+    @property
+    def is_distance(self) -> bool:
+        """If so, no cost is negative, no pair is forbidden, and one cloud's costs are symmetric."""
+        return False
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether the costs come from points, and are not read from a matrix."""
+        return True
 
     @property
     @abc.abstractmethod
@@ -88,6 +97,16 @@ class Source(abc.ABC):
         matrix, invalid = self.matrix(pairs, dtype, usable, counted)
         a, b = (uniform_on(x, dtype) for x in counted)
         return (a * matrix.times(b)).sum(), invalid
+
+    def summarised(
+        self, summary: Summary, pairs: AllPairs, usable: Usable, counted: Pair
+    ) -> tuple[jax.Array, jax.Array]:
+        """The `summary` of each row, and whether the inputs are invalid."""
+        dtype = self.dtype or checks.default_float()
+        matrix, invalid = self.matrix(pairs, dtype, usable, counted)
+        assert isinstance(matrix, BlockMatrix)
+        a, b = (uniform_on(x, dtype) for x in counted)
+        return matrix.by_rows(lambda block, a: summary(block, a[:, None] * b[None]), a), invalid
 
 
 def repeating_last(x: AnyArray, size: int, axes: int = 1) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,22 @@ from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 
 from jaxot._base import checks
-from jaxot._base.arrays import Pair
+from jaxot._base.arrays import Flag, Pair
 from jaxot._base.checks import AnyArray
 from jaxot._base.programs import plan_jit
+from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import nan_if, substitute
 from jaxot._jax.meshes import with_automatic_sharding
 from jaxot._jax.placement import on_inputs_device
 from jaxot._jax.xla import everywhere
+from jaxot._operators.blocks.rule import Formula
 from jaxot._operators.energy import CostRange
 from jaxot._operators.matrix import CostMatrix
 from jaxot._operators.sparse.chunks import of_any_degrees
 from jaxot._operators.sparse.matrix import Rounding, SparseMatrix
 from jaxot._operators.sparse.pattern import EntryPattern, Pattern
 from jaxot._operators.sparse.rows import Values
+from jaxot._operators.sparse.rule import StoredEntries
 from jaxot._operators.sparse.sharded import shard_pattern, spread_values
 from jaxot._platforms.choice import platform
 from jaxot.costs import _formats as formats
@@ -40,9 +43,22 @@ from jaxot.costs._entry_checks import (
     check_values,
     screen_traced,
 )
+from jaxot.costs._factor import Factor
 from jaxot.costs._masks import UNMASKED
+from jaxot.costs._sparse_arithmetic import (
+    Inexact,
+    scaled,
+    summed,
+    union_of_pairs,
+    union_of_stencils,
+)
+from jaxot.costs._statistics import Summary
 
 _Kind = TypeVar("_Kind", bound="BackgroundCost")
+
+_OUT_OF_RANGE = (
+    "This factor takes the costs out of range: they underflow, or reach 1e30, which forbids a pair."
+)
 
 
 class BackgroundCost(Cost):
@@ -172,6 +188,38 @@ class BackgroundCost(Cost):
 
     def _mean(self) -> jax.Array:
         return _mean(None, self)
+
+    def _summarised(self, summary: Summary) -> tuple[jax.Array, jax.Array]:
+        # Masked and blank points have no stored entries.
+        dtype = self.background.dtype
+        pairs = math.prod(x.sum().astype(dtype) for x in self._usable)
+        counts = self._pattern.counts(dtype)
+        unstored = jnp.where(self._pattern.covers_all(), 0, pairs - counts.sum())
+        costs = jnp.append(self._values.astype(dtype), self.background)
+        found = summary(costs[None], jnp.append(counts, unstored)[None] / pairs)
+        return found, (self._input_status != 0) | (pairs == 0)
+
+    def _scaled(self, factor: Factor) -> Self:
+        term = Inexact(Values(self._values, self.background), self._rounding)
+        ((values, background), rounding), invalid = scaled(self._dtype_with(), term, factor)
+        checks.refuse_if(invalid, (term, factor), _OUT_OF_RANGE)
+        with jax.ensure_compile_time_eval():
+            status = jnp.maximum(self._input_status, status_if(invalid, Status.INVALID_INPUT))
+        return self._replace(
+            _values=values, background=background, _rounding=rounding, _input_status=status
+        )
+
+    def _plus(self, other: Cost) -> Cost:
+        return _sum(self, other) if isinstance(other, BackgroundCost) else other._plus(self)
+
+    def _formula(self, dtype: np.dtype, counted: Pair) -> tuple[Formula[Any], jax.Array]:
+        matrix, _, invalid = self._matrix(dtype, counted)
+        assert isinstance(matrix, SparseMatrix)
+        return StoredEntries.of(matrix), invalid | (self._input_status != 0)
+
+    def _zeros_are_exact(self, counted: jax.Array) -> Flag:
+        """With an absolute error and costs of both signs, a 0 may be one that cancelled."""
+        return (self._rounding.least == 0) | (self._rounding.absolute == 0)
 
     def _sharded(self, sharding: NamedSharding) -> Self:
         pattern = shard_pattern(self._pattern, sharding)
@@ -373,13 +421,38 @@ def _from_sparse(matrix: object, background: ArrayLike) -> SparseCost:
 
 @plan_jit
 def _mean(_: None, cost: BackgroundCost) -> jax.Array:
-    # Masked and blank points have no stored entries.
-    pairs = math.prod(x.sum().astype(cost.background.dtype) for x in cost._usable)
-    counts = cost._pattern.counts(cost._values.dtype)
-    stored = (jnp.where(counts > 0, cost._values, 0) * (counts / pairs)).sum()
-    unstored_share = jnp.where(cost._pattern.covers_all(), 0, (pairs - counts.sum()) / pairs)
-    mean = stored + unstored_share * jnp.where(unstored_share > 0, cost.background, 0)
-    return nan_if(mean, cost._input_status != 0)
+    mean, invalid = cost._summarised(
+        lambda x, shares: (jnp.where(shares > 0, x, 0) * shares).sum(1)
+    )
+    return nan_if(mean[0], invalid)
+
+
+@on_inputs_device
+def _sum(first: BackgroundCost, second: BackgroundCost) -> BackgroundCost:
+    """A `GridCost` for two stencils of one grid, and otherwise a `SparseCost`."""
+    costs, fields = (first, second), first._joined_with(second)
+    if stencil := union_of_stencils(first._pattern, second._pattern):
+        union, stored = stencil, [cost._values for cost in costs]
+    else:
+        rows, cols = first._replace(**fields)._masks
+        union = union_of_pairs(first._pattern, second._pattern, (rows.is_usable, cols.is_usable))
+        stored = [cost.values for cost in costs]
+    ours, theirs = (
+        Inexact(Values(x, cost.background), cost._rounding)
+        for x, cost in zip(stored, costs, strict=True)
+    )
+    own = [x for x, cost in zip(stored, costs, strict=True) if cost._own_dtype is not None]
+    (values, background), rounding = summed(
+        checks.working_dtype(*own), (ours, theirs), union.places
+    )
+    kind = GridCost if stencil else SparseCost
+    with jax.ensure_compile_time_eval():
+        distinct = first._distinct | second._distinct
+    found = assemble(kind, union.pattern, values, background)._replace(
+        **fields, _rounding=rounding, _distinct=distinct, _cheap=first._cheap and second._cheap
+    )
+    sharding = first._sharding or second._sharding
+    return found if sharding is None or checks.is_traced(union) else found._sharded(sharding)
 
 
 def assemble(

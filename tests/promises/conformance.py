@@ -7,6 +7,7 @@ do, and the promises of memory are only lowered.
 """
 
 import functools
+import pickle
 import warnings
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ import ot
 import pytest
 from kinds import MESH, NOT_APPLICABLE
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import largest_array, simplex
+from problems import largest_array, simplex, waits_in
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
@@ -108,6 +109,19 @@ def new_rows(example, inputs):
     return (1.1 * inputs[0], *inputs[1:]) if example.differentiable else inputs
 
 
+SOME_ROWS = np.array([[3, 0], [7, 3]])
+
+
+def some_pairs(n, m):
+    """Some rows, one of them twice, against every column."""
+    return np.array([n - 1, 0, 3, 0])[:, None], np.arange(m)
+
+
+def finite_part(xp, logs):
+    """With a number of its own for a forbidden pair."""
+    return xp.where(logs == -np.inf, 7.0, logs)
+
+
 def members(example, build, problem):
     """A solution, and every differentiable member of it and of its plan."""
     cost = build(*problem.inputs)
@@ -123,6 +137,8 @@ def members(example, build, problem):
         "v @ plan": probe(n) @ plan,
         "marginals": jnp.concatenate(plan.marginals()),
         "todense": plan.todense(),
+        "log_at": finite_part(jnp, plan.log_at(*some_pairs(n, m))),
+        "rows_at": plan.rows_at(SOME_ROWS),
         "project": plan.project(probe(m, 2)),
         "extend": plan.extend(build(*new_rows(example, problem.inputs))) @ probe(m),
     }
@@ -152,6 +168,8 @@ def members_by_oracle(example, problem, stored):
         "v @ plan": probe(n) @ P,
         "marginals": np.r_[problem.a, problem.b],
         "todense": P,
+        "log_at": finite_part(np, np.log(P, where=P > 0, out=P - np.inf)[some_pairs(n, m)]),
+        "rows_at": P[SOME_ROWS],
         "project": P @ probe(m, 2) / problem.a[:, None],
         "extend": extended @ probe(m),
     }
@@ -472,6 +490,163 @@ def shard_map(kind):
     assert_scan_matches(kind, device=2)
 
 
+# A fixed number of steps.
+
+STEP_COUNT = 13  # two shared kernels in a loop, and one step more
+
+
+def weights_of_steps(problem):
+    """Traced weights, with which each product is measured, and uniform ones, which share frames."""
+    return {"traced": (problem.a, problem.b), "uniform": (None, None)}
+
+
+def members_of_steps(sol, log_at):
+    return {"value": sol.value, "cost": sol.transport_cost, "f": sol.f, "g": sol.g, "log": log_at}
+
+
+def steps_score(build, problem):
+    cost, found = build(*problem.inputs), {}
+    for name, weights in weights_of_steps(problem).items():
+        sol = jaxot.sinkhorn_steps(cost, *weights, reg=problem.reg, steps=STEP_COUNT)
+        logs = finite_part(jnp, sol.plan.log_at(*some_pairs(*cost.shape)))
+        found[name] = members_of_steps(sol, logs), sol.error
+    return sum(score(x) for x, _ in found.values()), found
+
+
+def steps_by_oracle(example, problem):
+    C, found = example.matrix(*problem.inputs), {}
+    for name, weights in weights_of_steps(problem).items():
+        a, b = (
+            np.full(n, 1 / n) if x is None else x for x, n in zip(weights, C.shape, strict=True)
+        )
+        sol = oracles.steps(C, a, b, problem.reg, STEP_COUNT)
+        logs = finite_part(np, sol.log_plan[some_pairs(*C.shape)])
+        found[name] = members_of_steps(sol, logs), sol.error
+    return sum(score(x) for x, _ in found.values()), found
+
+
+def steps(kind):
+    """Every member, and its gradient, at a reg where they are far from converged."""
+    example, problem, build = prepare(kind)
+    problem = problem._replace(reg=problem.reg / 20)
+    change = direction(example, problem)._replace(reg=np.array(0.005))
+    program = unoptimised_jit(jax.grad(functools.partial(steps_score, build), has_aux=True))
+    gradient, found = program(problem)
+    for name, (expected, error) in steps_by_oracle(example, problem)[1].items():
+        assert_members_match(found[name][0], expected)
+        assert_allclose(found[name][1], error, atol=1e-9)
+    assert found["traced"][1] > 1e-5
+    slope = oracles.slope(lambda t: steps_by_oracle(example, moved(problem, change, t))[0], 1e-6)
+    assert_allclose(inner(gradient, change), slope, rtol=1e-5)
+
+
+def steps_forwards_in_a_batch(kind):
+    """Forward mode twice, under vmap."""
+    example, problem, build = prepare(kind)
+    change = direction(example, problem)
+
+    def along(function):
+        return lambda x: jax.jvp(function, [x], [change])[1]
+
+    def value(x):
+        return jaxot.sinkhorn_steps(build(*x.inputs), x.a, x.b, reg=x.reg, steps=2).value
+
+    for own, found in in_a_batch(along(along(value)), example, problem)[:2]:
+
+        def by_oracle(step, own=own):
+            inputs, *rest = moved(own, change, step)
+            return oracles.steps(example.matrix(*inputs), *rest, 2).value
+
+        assert_allclose(found, oracles.curvature(by_oracle, step=5e-4), rtol=1e-4, atol=1e-5)
+
+
+def steps_never_wait(kind):
+    """At a large size, a gradient has no branch, no loop of unknown length, and linear memory."""
+    _, problem, build = prepare(kind, SMALL if (kind.name, "memory") in NOT_APPLICABLE else LARGE)
+    cost = jax.eval_shape(build, *problem.inputs)  # a builder's search may wait
+
+    def loss(cost, problem):
+        pairs = weights_of_steps(problem).values()
+        found = (jaxot.sinkhorn_steps(cost, *x, reg=problem.reg, steps=STEP_COUNT) for x in pairs)
+        return sum(x.value + x.transport_cost + x.error for x in found)
+
+    gradient = jax.jit(jax.grad(loss, (0, 1), allow_int=True))
+    with on_platform(block_numbers=CPU.block_numbers, largest_block=CPU.largest_block):
+        text = gradient.lower(cost, problem).as_text()
+    assert waits_in(text) == []
+    assert largest_array(text) < LARGE**2 / 50
+
+
+# Arithmetic.
+
+
+def combinations(cost, other, factor):
+    """The same expressions serve for costs and for arrays."""
+    return {"product": factor * cost, "quotient": cost / factor, "sum": cost * factor + other.T}
+
+
+def other_cost(shape):
+    """The transpose of a sparse cost, with entries of both signs, and the same as an array."""
+    C = np.where(probe(*shape[::-1]) > 0.7, 3 * probe(*shape[::-1])[::-1], 0.3)
+    return jaxot.SparseCost.from_dense(C, background=0.3), C
+
+
+def arithmetic(kind):
+    """Products, sums and statistics have the right numbers and gradients."""
+    example, problem, build = prepare(kind)
+    allowed = (np.where(x < np.inf, x, 3 + probe(*x.shape)) for x in problem.inputs)
+    problem = problem._replace(inputs=tuple(allowed))
+    change, (other, other_matrix) = (
+        direction(example, problem),
+        other_cost((len(problem.a), len(problem.b))),
+    )
+
+    def read(costs, b):
+        return {
+            name: jnp.hstack([x @ b, x.mean(), x.max(), x.std()])
+            for name, x in costs.items()
+            if name != "product"
+        }
+
+    def program(x):
+        found = read(combinations(build(*x.inputs), other, x.reg), x.b)
+        return score(found), found
+
+    def by_oracle(x):
+        return read(combinations(example.matrix(*x.inputs), other_matrix, x.reg), x.b)
+
+    gradient, found = unoptimised_jit(jax.grad(program, has_aux=True))(problem)
+    assert_members_match(found, by_oracle(problem))
+    slope = oracles.slope(lambda step: float(score(by_oracle(moved(problem, change, step)))), 1e-6)
+    assert_allclose(inner(gradient, change), slope, rtol=1e-6, atol=1e-6)
+
+
+def arithmetic_is_enclosed(kind):
+    """In float32, the bounds behind a bracket hold the exact costs, even after pickling."""
+    with as_a_user():
+        example, factor = kind.example(SMALL), 1e5 / 3
+        cost, C = example.build(*example.inputs), example.matrix(*example.inputs)
+        other, other_matrix = other_cost(cost.shape)
+        costs, exact = (
+            combinations(cost, other * factor, factor),
+            combinations(C, other_matrix * factor, factor),
+        )
+        assert type(costs["product"]) is type(cost)
+        if (kind.name, "pickle") not in NOT_APPLICABLE:
+            costs = pickle.loads(pickle.dumps(costs))
+
+        def bounds(cost):
+            matrix = cost._for_certificate()._checked(np.dtype(np.float32), cost._usable).matrix
+            return [x.dense() for x in matrix.enclosure()]
+
+        found = unoptimised_jit(lambda costs: {k: bounds(x) for k, x in costs.items()})(costs)
+    for name, (lower, upper) in jax.device_get(found).items():
+        is_allowed = exact[name] < np.inf
+        assert (lower <= exact[name]).all() and (exact[name] <= upper).all(), name
+        width = upper[is_allowed] - lower[is_allowed]
+        assert width.max() <= 1e-4 * np.abs(exact[name][is_allowed]).max(), name
+
+
 # cost @ v and v @ cost.
 
 
@@ -661,6 +836,11 @@ PROMISES = (
     vmap,
     scan,
     shard_map,
+    steps,
+    steps_forwards_in_a_batch,
+    steps_never_wait,
+    arithmetic,
+    arithmetic_is_enclosed,
     products,
     products_of_wrong_shapes,
     assignment,
@@ -673,6 +853,7 @@ BUILDER_PROMISES = (
     bracket,
     units,
     padding,
+    arithmetic_is_enclosed,
     products,
     products_in_a_batch,
     products_of_wrong_shapes,

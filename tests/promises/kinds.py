@@ -335,6 +335,9 @@ NOT_APPLICABLE = {
     ("dense", "memory_of_products"): "its input is the n x m matrix",
     ("small_grid", "memory_of_products"): "at a large size it is the separable grid",
     ("recomputed", "shard_map"): "the cost is already spread over the mesh's only axis",
+    ("recomputed", "pickle"): "it holds devices",
+    ("pairwise", "pickle"): "it holds a function",
+    ("low_rank", "pickle"): "it has no record",
     ("tiled", "memory"): "at a large size every cloud has tiles",
     ("tiled", "memory_of_products"): "at a large size every cloud has tiles",
 }

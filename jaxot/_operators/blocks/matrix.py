@@ -19,6 +19,7 @@ from jaxot._base.records import record, static
 from jaxot._jax.batching import when
 from jaxot._jax.xla import hidden_from_triton
 from jaxot._operators.blocks import gibbs
+from jaxot._operators.blocks.arithmetic import Scaled
 from jaxot._operators.blocks.kernel import RecomputedKernel, StoredKernel
 from jaxot._operators.blocks.pattern import HEADROOM, AllPairs, batch_headroom
 from jaxot._operators.blocks.rule import Formula, GivenEntries, picked
@@ -134,12 +135,15 @@ class BlockMatrix(CostMatrix):
         A block is sized to leave memory for `headroom` numbers for each of its pairs. By default
         that is enough for the derivatives of a batch.
         """
-        width = self.formula.rule.width * (1 if self.bound is None else _ENCLOSURE_WIDTH)
-        numbers = self.shape[1] * max(width, headroom or HEADROOM)
-        numbers *= 1 if headroom else batch_headroom(self.shape)
+        numbers = self._numbers_per_row(headroom)
         return self.pattern.map_rows(
             lambda some: reduce(self.block(some[0]), *some[1]), (self.rows, vectors), numbers
         )
+
+    def _numbers_per_row(self, headroom: int | None) -> int:
+        width = self.formula.rule.width * (1 if self.bound is None else _ENCLOSURE_WIDTH)
+        numbers = self.shape[1] * max(width, headroom or HEADROOM)
+        return numbers * (1 if headroom else batch_headroom(self.shape))
 
     # Products
 
@@ -177,10 +181,19 @@ class BlockMatrix(CostMatrix):
 
         return jax.vmap(one)(rows, cols)
 
+    def diagonal(self) -> jax.Array:
+        return self.along(lax.iota(np.int32, self.shape[0]))
+
+    def rows_at(self, rows: jax.Array) -> jax.Array:
+        some = replace(self.pattern, shape=(len(rows), self.shape[1]), sharding=None)
+        return some.map_rows(self.block, picked(self.rows, rows), self._numbers_per_row(None))
+
     def row_reader(self) -> Callable[[jax.Array], jax.Array]:
         return lambda i: self.block_at(i[None])[0]
 
     def dense(self, headroom: int | None = None) -> jax.Array:
+        if headroom is None and self.formula.rule.width == 1 and self.pattern.sharding is None:
+            return self.block(self.rows)  # which XLA can fuse into whatever reads it
         whole: jax.Array = self.by_rows(lambda block: block, headroom=headroom)
         return whole
 
@@ -282,6 +295,10 @@ class BlockMatrix(CostMatrix):
         if scaled := formula.rule.in_units(formula.x, formula.y, unit):
             return replace(self, formula=scaled)
         return self.map(rescaled, scalars=(1 / unit,))
+
+    def scaled(self, factor: jax.Array, error: jax.Array) -> Self:
+        """`factor * C`, for a matrix that `is_plain` and a factor with this relative `error`."""
+        return replace(self, formula=Scaled.of(self.formula, factor, error))
 
     def shifted(self, offsets: Pair) -> Self:
         return self.map(less_offsets, (offsets[0],), (offsets[1],))

@@ -1,7 +1,7 @@
 """How a full cost computes its entries. A new kind of full cost is a new `Rule`."""
 
 import abc
-from typing import ClassVar, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,6 @@ class Rule(abc.ABC, Generic[Points]):
     Only `__call__` and `enclosure` must be given. The other methods are shortcuts.
     """
 
-    may_forbid: ClassVar[bool] = True  # whether a cost can be inf
-
     @abc.abstractmethod
     def __call__(self, x: Points, y: Points) -> jax.Array:
         """The cost of each point of x with each point of y."""
@@ -40,6 +38,11 @@ class Rule(abc.ABC, Generic[Points]):
         They allow for the rounding of the inputs and of the arithmetic. The bounds of `approx_ot`
         are only as sound as these.
         """
+
+    @property
+    def may_forbid(self) -> bool:
+        """Whether a cost can be inf."""
+        return True
 
     @property
     def width(self) -> int:
@@ -131,6 +134,16 @@ def within_error(costs: jax.Array, error: jax.Array) -> Pair:
     # The upper bound of an allowed pair must not forbid it.
     upper = jnp.minimum(costs + widened + tiny(costs), _HIGHEST_ALLOWED)
     return lower, jnp.where(is_allowed, upper, costs)
+
+
+def still_allowed(lower: jax.Array, upper: jax.Array, is_allowed: jax.Array) -> Pair:
+    """Bounds that arithmetic has given, made to forbid the same pairs as the costs do.
+
+    They are also widened for a result that underflows. A lower bound of 0 or more stays so.
+    """
+    lower = jnp.where(jnp.signbit(lower.astype(np.float32)), lower - tiny(lower), lower)
+    upper = jnp.minimum(upper + tiny(upper), _HIGHEST_ALLOWED)
+    return jnp.where(is_allowed, lower, np.inf), jnp.where(is_allowed, upper, np.inf)
 
 
 @record

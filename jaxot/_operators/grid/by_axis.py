@@ -176,14 +176,22 @@ def in_best_form(
 
 
 def moment(
-    pattern: AllPairs, scales: jax.Array, bits: jax.Array, frames: Pair, x: jax.Array, order: int
+    pattern: AllPairs,
+    scales: jax.Array,
+    bits: jax.Array,
+    frames: Pair,
+    x: jax.Array,
+    order: int,
+    *,
+    is_steep: bool,
 ) -> jax.Array:
     """The product for the scales `bits * scales`, or its derivative of this `order` in `bits`.
 
     It is a primitive, differentiable in `x` and `bits`. Autodiff would keep the levels of one
-    vector for all, and lose the points where that one is zero.
+    vector for all, and lose the points where that one is zero. `is_steep` skips the test for
+    whether tiles would do.
     """
-    return _bind(x, bits, scales, *frames, order=order, pattern=pattern)
+    return _bind(x, bits, scales, *frames, order=order, pattern=pattern, is_steep=is_steep)
 
 
 def _evaluate(
@@ -195,6 +203,7 @@ def _evaluate(
     *,
     order: int,
     pattern: AllPairs,
+    is_steep: bool,
 ) -> jax.Array:
     def derivative(multiply: GridProduct, order: int, bits: jax.Array) -> jax.Array:
         if order == 0:
@@ -203,6 +212,8 @@ def _evaluate(
         slope: jax.Array = jax.jvp(lower, (bits,), (jnp.ones_like(bits),))[1]
         return slope
 
+    if is_steep:
+        return derivative(functools.partial(_point_by_point, pattern), order, bits)
     return in_best_form(
         pattern, bits * scales, lambda multiply: derivative(multiply, order, bits), _point_by_point
     )
@@ -214,12 +225,12 @@ def _jvp(
     tangents: Sequence[jax.Array | None],
     *,
     order: int,
-    pattern: AllPairs,
+    **parameters: object,
 ) -> list[jax.Array]:
     (x, *fixed), (dx, d_bits, *_) = primals, tangents
-    terms = [] if dx is None else [bind(dx, *fixed, order=order, pattern=pattern)]
+    terms = [] if dx is None else [bind(dx, *fixed, order=order, **parameters)]
     if d_bits is not None:
-        terms.append(d_bits[..., None] * bind(x, *fixed, order=order + 1, pattern=pattern))
+        terms.append(d_bits[..., None] * bind(x, *fixed, order=order + 1, **parameters))
     return terms
 
 

@@ -9,9 +9,11 @@ from typing import Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxot._base.arrays import Flag, Pair, epsilon, matmul
 from jaxot._base.records import record, static
+from jaxot._base.tangents import variation
 from jaxot._jax.xla import opaque
 from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
@@ -170,17 +172,22 @@ def _along_axes(matrices: list[np.ndarray], x: jax.Array) -> jax.Array:
 
 @record
 class SeparableMatrix(CostMatrix):
-    """The matrix `constant + factor * sum(scales * offsets ** 2)`. The scales are constants."""
+    """The matrix `constant + factor * sum(scales * offsets ** 2)`.
+
+    The scales are constants. Outside an `enclosure` the factor is 1, and carries their derivative.
+    """
 
     blocks: BlockMatrix  # the same costs, pair by pair
     scales: jax.Array
     factor: jax.Array
     constant: jax.Array
+    scale_error: jax.Array  # relative: what `scaled` has added to the error of the scales
+    assumes_steep: bool = static(default=False)  # if so, products go point by point, with no test
 
     @classmethod
     def of(cls, blocks: BlockMatrix, scales: jax.Array) -> Self:
         one = jnp.ones((), scales.dtype)
-        return cls(blocks, scales, factor=one, constant=0 * one)
+        return cls(blocks, scales, factor=one, constant=0 * one, scale_error=0 * one)
 
     @property
     def pattern(self) -> AllPairs:
@@ -212,7 +219,10 @@ class SeparableMatrix(CostMatrix):
     def gibbs_times(
         self, scale: Scale, frames: Pair, x: jax.Array, multiplier: Self | None = None
     ) -> jax.Array:
-        moment = functools.partial(by_axis.moment, self.pattern, self.scales, scale.bits, frames, x)
+        bits = self.factor * scale.bits
+        moment = functools.partial(
+            by_axis.moment, self.pattern, self.scales, bits, frames, x, is_steep=self.assumes_steep
+        )
         if multiplier is None:
             return moment(0)
         # The derivative of 2 ** (-bits * C) in bits is -log(2) * C times it.
@@ -224,6 +234,12 @@ class SeparableMatrix(CostMatrix):
 
     def at(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
         return self.blocks.at(rows, cols)
+
+    def diagonal(self) -> jax.Array:
+        return self.blocks.diagonal()
+
+    def rows_at(self, rows: jax.Array) -> jax.Array:
+        return self.blocks.rows_at(rows)
 
     def row_reader(self) -> Callable[[jax.Array], jax.Array]:
         return self.blocks.row_reader()
@@ -256,7 +272,7 @@ class SeparableMatrix(CostMatrix):
     def enclosure(self) -> tuple[Self, Self]:
         # Half an ulp each: twice for the spacing, then its square, the factor, the squared offset,
         # the table's entry, and a sum for each axis.
-        error = (6 + len(self.scales)) * epsilon(self.scales) / 2
+        error = (6 + len(self.scales)) * epsilon(self.scales) / 2 + self.scale_error
         lower, upper = self.blocks.enclosure()
         return (
             replace(self, blocks=lower, factor=self.factor * (1 - error)),
@@ -273,12 +289,26 @@ class SeparableMatrix(CostMatrix):
     def in_units(self, unit: jax.Array) -> Self:
         return replace(self, blocks=self.blocks.in_units(unit), scales=self.scales / unit)
 
+    def scaled(self, factor: jax.Array, error: jax.Array) -> Self:
+        """As `BlockMatrix.scaled`."""
+        held = lax.stop_gradient(factor)
+        return replace(
+            self,
+            blocks=self.blocks.scaled(factor, error),
+            scales=held * self.scales,
+            factor=self.factor * (1 + variation(factor) / held),
+            scale_error=self.scale_error + error + epsilon(held),
+        )
+
     def shifted(self, offsets: Pair) -> Self:
         """A product by axis holds any energy that a grid has, so no point is far."""
         return self
 
     def map(self, function: Callable[[jax.Array], jax.Array]) -> BlockMatrix:
         return self.blocks.map(function)
+
+    def branch_free(self) -> Self:
+        return replace(self, assumes_steep=True)
 
     def by_pair(self) -> BlockMatrix:
         return self.blocks.by_pair()

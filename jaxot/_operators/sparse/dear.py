@@ -15,6 +15,7 @@ from jax import lax
 
 from jaxot._base.powers import ZERO_EXPONENT, power_of_two
 from jaxot._jax.batching import batch_max, loop
+from jaxot._jax.meshes import aligned_with_step
 from jaxot._jax.xla import top_k
 from jaxot._operators.sparse.layout import Arranged, Layout, Operands, RowReduction, take
 
@@ -53,9 +54,18 @@ def _best_columns(score: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
 
 
 def ranked(
-    layout: Layout, values: Arranged, background: jax.Array, score: jax.Array, rows: int
+    layout: Layout,
+    values: Arranged,
+    background: jax.Array,
+    score: jax.Array,
+    rows: int,
+    *,
+    stops_early: bool,
 ) -> Ranking:
-    """Enough of the columns, by `score`, that every row has a free one among them."""
+    """Enough of the columns, by `score`, that every row has a free one among them.
+
+    Unless it `stops_early`, the search for each row's place takes the steps of its worst case.
+    """
     count = min(layout.width + 1, len(score))
     scores, cols = _best_columns(score, count)
     places, previous = lax.iota(np.int32, count + 1), lax.pad(scores, scores[0], [(1, -1, 0)])
@@ -75,7 +85,11 @@ def ranked(
 
     # Few of a row's entries are among the best columns, so counting those nearly settles it.
     start = _Bisection(*(lax.full_like(score, k, np.int32, (rows,)) for k in (0, count, count - 1)))
-    return Ranking(scores, cols, beaten_by, loop(is_unsettled, bisect, start).low)
+    if stops_early:
+        return Ranking(scores, cols, beaten_by, loop(is_unsettled, bisect, start).low)
+    start = aligned_with_step(start, bisect)
+    end, _ = lax.scan(lambda x, _: (bisect(x), None), start, length=1 + count.bit_length())
+    return Ranking(scores, cols, beaten_by, end.low)
 
 
 def free_totals(

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxot._base.arrays import Flag, Pair, epsilon
 from jaxot._base.powers import scrambled
-from jaxot._base.records import record
+from jaxot._base.records import record, static
 from jaxot._jax.xla import everywhere
 from jaxot._operators.energy import (
     FORBIDDEN_COST,
@@ -24,7 +24,7 @@ from jaxot._operators.energy import (
 )
 from jaxot._operators.matrix import CostMatrix, span_below_gap
 from jaxot._operators.sparse.kernel import SparseKernel
-from jaxot._operators.sparse.layout import Operands, at
+from jaxot._operators.sparse.layout import Operands, at, take_or_fill
 from jaxot._operators.sparse.pattern import EntryPattern, Pattern
 from jaxot._operators.sparse.product import product
 from jaxot._operators.sparse.rows import SparseRows, Values
@@ -44,12 +44,20 @@ class Rounding(NamedTuple):
     def astype(self, dtype: np.dtype) -> "Rounding":
         return Rounding(*(bound.astype(dtype) for bound in self))
 
+    def enclosure(self, costs: jax.Array) -> Pair:
+        """Lower and upper bounds on the exact costs."""
+        # One more eps covers narrowing the values to this dtype, and the rounding just below.
+        bound = (self.relative + epsilon(costs)) * jnp.abs(costs) + self.absolute
+        error = jnp.where(costs < FORBIDDEN_COST, bound, 0)
+        return jnp.maximum(costs - error, self.least), costs + error
+
 
 @record
 class SparseMatrix(CostMatrix):
     pattern: Pattern
     values: Values
     error: Rounding
+    assumes_dear: bool = static(default=False)  # as in `SparseRows`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,19 +102,24 @@ class SparseMatrix(CostMatrix):
         self, scale: Scale, frames: Pair, x: jax.Array, multiplier: Self | None = None
     ) -> jax.Array:
         values = None if multiplier is None else multiplier.values
-        return product(self.pattern, self.values.energies(scale), frames, x, values)
+        energies = self.values.energies(scale)
+        return product(self.pattern, energies, frames, x, values, assumes_dear=self.assumes_dear)
 
     def c_transform(self, g: jax.Array, scale: Scale | None = None) -> jax.Array:
         values = self.values if scale is None else self.values.energies(scale)
-        return SparseRows.of(self.pattern, values).c_transform(g)
+        return SparseRows.of(self.pattern, values, assumes_dear=self.assumes_dear).c_transform(g)
 
     def at(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
-        """Only for `rows == cols`: a plan on a sparse cost lists no other pairs."""
-        pattern, stored = self.pattern, self.values.stored
-        if not isinstance(pattern, EntryPattern):
-            centre = (pattern.offsets == 0).all(1)
-            return jnp.where(centre, stored, 0).sum() + jnp.zeros_like(rows, stored.dtype)
-        return self.along(lax.iota(np.int32, self.shape[0]))[rows]
+        return take_or_fill(*self.values, self.pattern.places_of(rows, cols))
+
+    def diagonal(self) -> jax.Array:
+        if isinstance(self.pattern, EntryPattern):
+            return self.along(lax.iota(np.int32, self.shape[0]))
+        at_centre = jnp.where((self.pattern.offsets == 0).all(1), self.values.stored, 0).sum()
+        return jnp.full(self.shape[0], at_centre)
+
+    def rows_at(self, rows: jax.Array) -> jax.Array:
+        return self.pattern.in_rows(*self.values, rows)
 
     def along(self, cols: jax.Array) -> jax.Array:
         (i, j), (stored, background), n = self.pattern.pairs(), self.values, self.shape[0]
@@ -175,15 +188,7 @@ class SparseMatrix(CostMatrix):
         return rows.multiply(entries, self._column_keys() | 1) + _hashed(rows.background)
 
     def enclosure(self) -> tuple[Self, Self]:
-        # One more eps covers narrowing the values to this dtype, and the rounding just below.
-        relative = self.error.relative + epsilon(self.values.background)
-
-        def error(cost: jax.Array) -> jax.Array:
-            bound = relative * jnp.abs(cost) + self.error.absolute
-            return jnp.where(cost < FORBIDDEN_COST, bound, 0)
-
-        lower = self.values.map(lambda cost: jnp.maximum(cost - error(cost), self.error.least))
-        upper = self.values.map(lambda cost: cost + error(cost))
+        lower, upper = map(Values, *map(self.error.enclosure, self.values))
         return replace(self, values=lower), replace(self, values=upper)
 
     def rounding(self, potentials: Pair) -> tuple[float, float]:
@@ -209,6 +214,9 @@ class SparseMatrix(CostMatrix):
 
     def map(self, function: Callable[[jax.Array], jax.Array]) -> Self:
         return replace(self, values=self.values.map(function))
+
+    def branch_free(self) -> Self:
+        return replace(self, assumes_dear=True)
 
     def by_pair(self) -> Self:
         return self

@@ -8,10 +8,13 @@ from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import NamedSharding
 
 from jaxot._base.checks import MAX_INDEX, AnyArray, is_traced, to_device, within_budget
 from jaxot._base.records import record, static
+from jaxot._jax.blockwise import map_blocks
+from jaxot._operators.sparse import lookup
 from jaxot._operators.sparse.chunks import Chunks, fitted, of_any_degrees
 from jaxot._operators.sparse.diagonals import Diagonals, find_band
 from jaxot._operators.sparse.layout import Layout, Operands, Term, array_module, at, take
@@ -129,6 +132,14 @@ class EntryPattern:
             return self.nse == total
         return jnp.count_nonzero(self.mask(jnp.ones(self.row_list.shape, bool), False)) == total
 
+    def places_of(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        """For each of these pairs, which held value it has, or -1 if it is not stored."""
+        return lookup.places_in(self.pairs(), (rows, cols))
+
+    def in_rows(self, values: jax.Array, fill: jax.Array, rows: jax.Array) -> jax.Array:
+        """These rows of the matrix that has the held `values`, and `fill` on all other pairs."""
+        return lookup.in_rows(self.pairs(), self.entries(values), fill, rows, self.shape)
+
     def per_value(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
         """For each held value, the sum of `term` over the pairs that have it."""
         row = [at(x, self.row_list) for x in operands.row]
@@ -213,6 +224,32 @@ class GridPattern:
 
     def covers_all(self) -> bool:
         return self.nse == math.prod(self.shape)
+
+    def _partners(self, rows: jax.Array) -> jax.Array:
+        """For each of these rows and each offset, its column, or n if that is off the grid."""
+        cols, is_inside, wraps = (
+            jnp.zeros((1, 1), np.int32),
+            jnp.array(True),
+            self.by_row.whole.wraps,
+        )
+        for axis, (place, side) in enumerate(
+            zip(jnp.unravel_index(rows, self.grid), self.grid, strict=True)
+        ):
+            moved = place[:, None] + self.offsets[None, :, axis]
+            is_inside &= (axis in wraps) or (moved >= 0) & (moved < side)
+            cols = cols * side + moved % side
+        return jnp.where(is_inside, cols, self.shape[1])
+
+    def places_of(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
+        def of_some(pairs: tuple[jax.Array, jax.Array]) -> jax.Array:
+            is_match = self._partners(pairs[0]) == pairs[1][:, None]
+            return jnp.where(is_match.any(1), lax.argmax(is_match, 1, np.int32), -1)
+
+        return map_blocks(of_some, (rows, cols), platform().block_numbers // len(self.offsets))
+
+    def in_rows(self, values: jax.Array, fill: jax.Array, rows: jax.Array) -> jax.Array:
+        block, lines = jnp.full((len(rows), self.shape[1]), fill), lax.iota(np.int32, len(rows))
+        return block.at[lines[:, None], self._partners(rows)].set(values[None], mode="drop")
 
     def per_value(self, term: Term, values: jax.Array, operands: Operands) -> jax.Array:
         return self.by_row.whole.totals(term, values, operands)

@@ -17,6 +17,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxot._base.arrays import Pair
 from jaxot._base.powers import gibbs
+from jaxot._base.records import record, static
 from jaxot._jax.primitive import batched_primitive
 from jaxot._operators.sparse.layout import Operands
 from jaxot._operators.sparse.pattern import Pattern
@@ -33,13 +34,26 @@ class _ProductArguments(NamedTuple):
     energies: Values
     multiplier: Values | None
     pattern: Pattern
+    form: "_ProductForm"
+
+
+@record
+class _ProductForm:
+    assumes_dear: bool = static()  # as in `SparseRows`
 
 
 def product(
-    pattern: Pattern, energies: Values, frames: Pair, x: jax.Array, multiplier: Values | None = None
+    pattern: Pattern,
+    energies: Values,
+    frames: Pair,
+    x: jax.Array,
+    multiplier: Values | None = None,
+    *,
+    assumes_dear: bool = False,
 ) -> jax.Array:
     """`(multiplier * 2 ** (F + G - energies)) @ x`, differentiable in all but the frames."""
-    return _call(_bind, _ProductArguments(frames, x, energies, multiplier, pattern))
+    form = _ProductForm(assumes_dear)
+    return _call(_bind, _ProductArguments(frames, x, energies, multiplier, pattern, form))
 
 
 def entry(
@@ -61,8 +75,9 @@ def _named(operands: Sequence[object], structure: PyTreeDef) -> _ProductArgument
 
 
 def _evaluate(*operands: jax.Array, structure: PyTreeDef) -> jax.Array:
-    frames, x, energies, multiplier, pattern = _named(operands, structure)
-    return SparseRows.of(pattern, energies).exact(frames, x, multiplier).value
+    frames, x, energies, multiplier, pattern, form = _named(operands, structure)
+    rows = SparseRows.of(pattern, energies, assumes_dear=form.assumes_dear)
+    return rows.exact(frames, x, multiplier).value
 
 
 def _change(primal: Values, tangent: Values) -> Values | None:
@@ -97,12 +112,11 @@ def _jvp(
     return terms
 
 
-def _multiplier_cotangents(
-    left: jax.Array, x: jax.Array, energies: Values, frames: Pair, pattern: Pattern
-) -> Values:
+def _multiplier_cotangents(left: jax.Array, at: _ProductArguments) -> Values:
+    frames, x, energies, _, pattern, _ = at
     stored = pattern.per_value(entry, energies.stored, Operands((frames[0], left), (frames[1], x)))
     only_background = Values(jnp.zeros_like(energies.stored), jnp.ones_like(energies.background))
-    return Values(stored, (left * product(pattern, energies, frames, x, only_background)).sum())
+    return Values(stored, (left * _call(_bind, at._replace(multiplier=only_background))).sum())
 
 
 def _transpose(
@@ -118,7 +132,7 @@ def _transpose(
     if at.x is None:
         back = at._replace(frames=at.frames[::-1], x=cotangent, pattern=at.pattern.T)
         return {places.x: _call(bind, back)}
-    found = over_batch(_multiplier_cotangents, cotangent, at.x, at.energies, at.frames, at.pattern)
+    found = over_batch(_multiplier_cotangents, cotangent, at._replace(multiplier=None))
     return dict(zip(places.multiplier, found, strict=True))
 
 

@@ -54,17 +54,27 @@ class SparseRows:
     top: jax.Array  # no value is higher
     size: int = static()  # the number of rows
     may_be_dear: bool = static()
+    # If some entry may be dear, whether to act as if one is. Nothing then branches on the values.
+    assumes_dear: bool = static()
 
     @classmethod
-    def of(cls, pattern: Pattern, values: Values, top: jax.Array | None = None) -> "SparseRows":
+    def of(
+        cls,
+        pattern: Pattern,
+        values: Values,
+        top: jax.Array | None = None,
+        *,
+        assumes_dear: bool = False,
+    ) -> "SparseRows":
         top = values.stored.max(initial=-np.inf) if top is None else top
         arranged = pattern.by_row.arrange(values.stored, values.background)
+        size, may_be_dear = pattern.shape[0], not pattern.is_cheap
         return cls(
-            pattern.by_row, arranged, values.background, top, pattern.shape[0], not pattern.is_cheap
+            pattern.by_row, arranged, values.background, top, size, may_be_dear, assumes_dear
         )
 
     def is_dear(self, margin: jax.Array | int) -> Flag:
-        return self.may_be_dear and self.top > self.background + margin
+        return self.may_be_dear and (self.assumes_dear or self.top > self.background + margin)
 
     def energies(self, scale: Scale) -> "SparseRows":
         # XLA would otherwise hoist the work on the values out of a loop, into an extra buffer.
@@ -82,7 +92,14 @@ class SparseRows:
         return self.layout.reduce(RowReduction(jnp.multiply, (0,)), (entries,), Operands(col=(x,)))
 
     def _ranked(self, score: jax.Array) -> dear.Ranking:
-        return dear.ranked(self.layout, self.values, self.background, score, self.size)
+        return dear.ranked(
+            self.layout,
+            self.values,
+            self.background,
+            score,
+            self.size,
+            stops_early=not self.assumes_dear,
+        )
 
     def _for_each_row(self, is_dear: Flag, own: Callable[[], Tree], common: Tree) -> Tree:
         """Each row's `own()` answer if some entry is dear, and else the `common` one."""

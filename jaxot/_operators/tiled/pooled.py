@@ -48,6 +48,10 @@ class PooledMatrix(BlockMatrix):
         assert found is not None
         return found
 
+    def branch_free(self) -> BlockMatrix:
+        """Without the tiles, since how many of them are visited depends on the numbers."""
+        return BlockMatrix(self.pattern, self.formula, self.maps, self.bound, self.stores_kernel)
+
     def kernel(self, cost_range: CostRange) -> Kernel:
         return super().kernel(cost_range) if self.maps else PooledKernel(self, self.T, cost_range)
 
