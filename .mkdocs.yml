@@ -18,6 +18,7 @@ nav:
   - choosing.md
   - costs.md
   - training.md
+  - layers.md
   - models.md
   - exact.md
   - plans.md

@@ -111,7 +111,8 @@ def waits_in(lowered_text):
     """The branches of a lowered program, and its loops whose test is not that of a counter."""
     branches = re.findall(r"stablehlo\.(?:case|if)\b", lowered_text)
     tests = re.findall(r"cond \{\n(.*?)\} do \{", lowered_text, re.S)
-    counter = r"\s*\S+ = stablehlo.constant .*\n\s*\S+ = stablehlo.compare +LT, %iterArg.*\n\s*stablehlo.return .*\n\s*"
+    lines = "constant .*", "compare +LT, %iterArg.*", "return .*"
+    counter = "".join(rf".*stablehlo\.{line}\n" for line in lines) + " *"
     return branches + [test for test in tests if not re.fullmatch(counter, test)]
 
 

@@ -17,7 +17,7 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text())
+    if BLOCK.search(page.read_text()) and page.stem != "layers"  # test_recipes.py runs that
 ]
 LONG = {"choosing", "costs", "gromov", "scaling", "training"}
 MODULES = [
@@ -31,6 +31,13 @@ DOCTESTS = [
 pytestmark = pytest.mark.usefixtures("default_config")
 
 
+def run_page(page):
+    """The names that its code defines."""
+    namespace = {}
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), namespace)
+    return namespace
+
+
 @pytest.mark.parametrize(
     "page", [slow(x) if x.stem in LONG else x for x in PAGES], ids=lambda page: page.name
 )
@@ -38,9 +45,7 @@ def test_page(page):
     if page.stem == "models" and jax.__version_info__ >= (0, 12):
         # Flax 0.12.12 imports a private name that JAX 0.12 no longer has.
         pytest.importorskip("flax.nnx", exc_type=ImportError)
-    namespace = {}
-    exec(compile("\n".join(BLOCK.findall(page.read_text())), page.name, "exec"), namespace)
-    assert "jaxot" in namespace
+    assert "jaxot" in run_page(page)
 
 
 @pytest.mark.parametrize("example", DOCTESTS, ids=lambda example: example.name)

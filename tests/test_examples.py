@@ -14,6 +14,7 @@ import fit_peaks
 import flow_matching
 import generator
 import learn_costs
+import match_keypoints
 import morph
 import numpy as np
 import oracles
@@ -82,6 +83,12 @@ def test_partial_transport_finds_displaced_peaks(figure):
 def test_paired_batches_straighten_a_flow(figure):
     detours = flow_matching.main(figure, steps=300, batch=64)
     assert detours["paired"] - 1 < 0.5 * (detours["independent"] - 1)
+
+
+@pytest.mark.slow
+def test_a_matcher_learns(figure):
+    rates = match_keypoints.main(figure, steps=100, keypoints=150)
+    assert rates["end"] > max(rates["start"], rates["dustbin"]) + 0.15
 
 
 def test_a_morph_keeps_its_ends_and_moves_its_centre_evenly(figure):

@@ -18,6 +18,7 @@ SECTIONS = [
     "matching",
     "untruncated",
     "plans",
+    "layers",
     "compiling",
     "launches",
     "device",

@@ -111,7 +111,7 @@ class ScaledKernel(EntrywiseTerm):
         """Some whole rows of P on a full cost, rounded as in a product, from those rows' parts."""
         energies = gibbs.energies(costs, *self.scale)
         block = gibbs.kernel_entries(energies, row_frame[:, None], self.frames[1][None])
-        return left[:, None] * (block * self.right[None])
+        return gibbs.scaled_block(left, block, self.right)
 
     def log_mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         """Summed from logarithms, so it is finite even where the mass underflows."""

@@ -135,7 +135,7 @@ def gromov_wasserstein(
     Examples:
         >>> import jaxot
         >>> x, y = [0.0, 1.0, 3.0], [13.0, 10.0, 12.0]
-        >>> structures = jaxot.costs.points(x, x), jaxot.costs.points(y, y)
+        >>> structures = jaxot.costs.points(x), jaxot.costs.points(y)
         >>> res = jaxot.gromov_wasserstein(*structures, reg=1)
         >>> print(res.plan.top_k(1)[1][:, 0])  # y is x reversed and shifted
         [0 2 1]

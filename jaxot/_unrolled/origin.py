@@ -39,12 +39,21 @@ class Origin(NamedTuple):
     hard: Pair  # 0 for a point that has no allowed partner
 
 
-def origin_of(cost: CheckedCost, reg: jax.Array, counted: Pair, start: jax.Array) -> Origin:
-    """The origin for steps from the row potentials `start`."""
+def origin_of(
+    cost: CheckedCost, reg: jax.Array, counted: Pair, start: jax.Array, *, follows_rows: bool
+) -> Origin:
+    """The origin for steps from the row potentials `start`.
+
+    A column without weight holds no row in place, so a second step may move it far. With
+    `follows_rows`, it is measured from there.
+    """
     matrix = for_steps(cost.matrix)
     held, start = lax.stop_gradient((matrix, start))
     g = finite(held.T.c_transform(jnp.where(counted[0], start, -np.inf)), 0)
     f = finite(held.c_transform(jnp.where(counted[1], g, -np.inf)), 0)
+    if follows_rows:
+        later = finite(held.T.c_transform(jnp.where(counted[0], f, -np.inf)), 0)
+        g = jnp.where(counted[1], g, later)
 
     def sizes_from(bases: tuple[jax.Array | int, jax.Array | int]) -> jax.Array:
         sides = zip((f, g), bases, counted, strict=True)

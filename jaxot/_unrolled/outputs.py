@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import Pair, is_positive, tiny
@@ -19,6 +20,10 @@ from jaxot._plans.terms import ScaledKernel
 from jaxot._unrolled.iteration import Iterate, measured, measured_steps, shared_steps
 from jaxot._unrolled.origin import Origin, origin_of
 from jaxot._unrolled.sides import Bits, Sides, Softening, SoftMinimum, StepSide
+
+# A row without weight may start far ahead of the others, by `lead` bits. The derivative in its
+# weight is then about `2 ** lead`. Capping that keeps it from overflowing into the other gradients.
+_LEAD_BITS = 40
 
 
 class Unrolled(NamedTuple):
@@ -44,7 +49,11 @@ def unrolled(
     steps_per_kernel: int,
 ) -> Unrolled:
     """Take `steps` from the row potentials `start`."""
-    origin, (rows, cols) = origin_of(cost, reg, marginals.counted, start), marginals.sides
+    may_have_weightless = not steps_per_kernel  # which needs a positive least weight
+    origin = origin_of(
+        cost, reg, marginals.counted, start, follows_rows=may_have_weightless and steps > 1
+    )
+    rows, cols = marginals.sides
     assert isinstance(rows, SmoothMarginal) and isinstance(cols, SmoothMarginal)
     reg, bits, (row_base, col_base) = origin.reg, origin.scale.bits, origin.bases
 
@@ -58,7 +67,8 @@ def unrolled(
     # from the origin's base. That is `lift` above their own.
     lowered, lift = reg * jnp.log(cols.total), reg * (jnp.log(cols.total) - jnp.log(rows.total))
     sides = side_of(rows, row_base, 0 * lift), side_of(cols, col_base - lowered, lift)
-    first = Bits.of((start - row_base) * bits)
+    ceiling = jnp.where(rows.weights > 0, np.inf, (origin.hard[0] - row_base) * bits + _LEAD_BITS)
+    first = Bits.of(jnp.minimum((start - row_base) * bits, ceiling))
     if steps_per_kernel:
         last = shared_steps(origin.matrix, origin.scale, sides, first, steps, steps_per_kernel)
     else:

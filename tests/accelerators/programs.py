@@ -91,6 +91,14 @@ def plan(cost, a):
     return (plan @ a) @ a + sum(x.astype(a.dtype).sum() for x in readings)
 
 
+def steps(cost, a):
+    """Measured products on traced weights, then shared ones on a scaled cost, and single entries."""
+    measured = jaxot.sinkhorn_steps(cost, a, a[::-1], reg=REG, steps=3)
+    plan = jaxot.sinkhorn_steps(cost / a[0], reg=REG, steps=10).plan
+    some = (a[:100] > 0).cumsum()
+    return measured.value + plan.log_at(some, some[::-1]).sum() + plan.rows_at(some[:2]).max()
+
+
 def divergence(cost, a):
     """A cost that has no points needs to be given the costs within its two sides."""
     is_given = isinstance(cost, jaxot.SparseCost) or cost.shape == (1024, 1024)
@@ -108,6 +116,7 @@ SOLVERS = {
     "unbalanced": partial(sinkhorn, unbalanced=1.0),
     "partial": partial(sinkhorn, mass=0.5),
     "symmetric": lambda cost, a: jaxot.sinkhorn_symmetric(cost, a, reg=REG).value,
+    "steps": steps,
     "divergence": divergence,
     "plan": plan,
     "approx_ot": lambda cost, a: jaxot.approx_ot(cost, a, a[::-1], accuracy=0.01).value,

@@ -30,6 +30,7 @@ SLICE = [
     "symmetric-sparse-alone-float32",
     "symmetric-large_function-vmap-float32",
     "divergence-small_64d-vmap-float32",
+    "steps-small-alone-float32",
     "plan-small-alone-float32",
     "approx_ot-function-alone-float64",
     "assignment-small-alone-float64",

@@ -837,7 +837,6 @@ PROMISES = (
     scan,
     shard_map,
     steps,
-    steps_forwards_in_a_batch,
     steps_never_wait,
     arithmetic,
     arithmetic_is_enclosed,

@@ -197,6 +197,36 @@ def pairwise(n):
     return Example((*clouds(n, 3), np.array([0.3, -0.2, 0.1])), build, matrix, power=2)
 
 
+def scaled_grid(n):
+    """A factor is the only input of a grid that has a derivative."""
+    side = math.isqrt(max(n, 400))
+    shape = side, side + 1
+    return Example(
+        (np.array(1.7 / side),),
+        lambda spacing: spacing**2 * costs.grid(shape),
+        lambda spacing: oracles.grid_cost(shape, np.inf, spacing=spacing),
+        power=2,
+    )
+
+
+def scaled_tiles(n):
+    example = tiled(n)
+    return example._replace(
+        build=lambda *x: example.build(*x) / 1.3, matrix=lambda *x: example.matrix(*x) / 1.3
+    )
+
+
+def summed(n):
+    """A distance plus a sparse cost that forbids some pairs."""
+    first, second = periodic_points(n), sparse(n)
+    return Example(
+        first.inputs + second.inputs,
+        lambda *x: second.build(*x[3:]) + first.build(*x[:3]),
+        lambda *x: second.matrix(*x[3:]) + first.matrix(*x[:3]),
+        power=1,
+    )
+
+
 def dense(n, is_square=False):
     C = np.random.default_rng(1).uniform(-0.5, 2, (n, n if is_square else n - 2))
     return Example((C,), costs.dense, lambda C: C, power=1)
@@ -319,6 +349,13 @@ BUILT_PAST_THRESHOLDS = [
     Kind("cells_in_blocks", truncated_points, changing(cell_list_rows=5, host_cached_numbers=8)),
     Kind("graph_in_halves", graph, changing(path_table_numbers=30)),
     Kind("expanded_certificate", partial(points, d=16), changing(most_certified_differences=0)),
+]
+
+# Multiples and sums, which have rules and sources of their own.
+COMBINED = [
+    Kind("scaled_grid", scaled_grid),
+    Kind("scaled_tiles", scaled_tiles, SMALL_TILES),
+    Kind("summed", summed, changing(most_stored_pairs=0, largest_block=50, block_numbers=50)),
 ]
 
 # Only a GPU starts from centroids without also skipping tiles.

@@ -26,6 +26,14 @@ test_builder = conformance.suite(*BUILT_PAST_THRESHOLDS, promises=(bracket, prod
 test_exact_batch = conformance.suite(
     BY_NAME["dense"], *PAST_THRESHOLDS, promises=[exact_solvers_in_a_batch]
 )
+test_steps = conformance.suite(
+    *map(BY_NAME.get, ["dense_in_blocks", "expanded_points", "long_grid"]),
+    promises=[conformance.steps],
+)
+test_steps_batch = conformance.suite(
+    *map(BY_NAME.get, ["sparse", "points_2d", "dense_in_blocks", "pooled_grid"]),
+    promises=[conformance.steps_forwards_in_a_batch],
+)
 test_gromov_batch = conformance.suite(
     *map(BY_NAME.get, ["dense", "dense_in_blocks", "expanded_points"]),
     promises=[gromov_wasserstein_in_a_batch],

@@ -239,3 +239,20 @@ def test_a_result_pickled_with_x64_is_refused_without_it():
     for data in pickles:
         with pytest.raises(Exception, match="x64"):
             pickle.loads(data)
+
+
+@pytest.mark.parametrize("solver", ["sinkhorn", "steps", "on tiles"])
+def test_far_points_without_weight_on_both_sides_cost_nothing(solver, default_config, request):
+    if solver == "on tiles":
+        request.getfixturevalue("small_tiles")
+    x, y = np.r_[np.arange(10) / 3, 2000, 2001], np.r_[np.arange(10) / 2, 3000, 3001]
+    weights, C = np.r_[np.full(10, 0.1), 0, 0], (x[:10, None] - y[:10]) ** 2
+
+    def transport_cost(x):
+        cost = jaxot.costs.points(x, y)
+        if solver == "steps":
+            return jaxot.sinkhorn_steps(cost, weights, weights, reg=1, steps=60).transport_cost
+        return jaxot.sinkhorn(cost, weights, weights, reg=1, tol=1e-5).transport_cost
+
+    expected = oracles.sinkhorn(C, weights[:10], weights[:10], 1).transport_cost
+    assert jax.jit(transport_cost)(x) == pytest.approx(expected, rel=1e-4)

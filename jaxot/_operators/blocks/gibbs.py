@@ -9,10 +9,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxot._base.arrays import Pair, total
-from jaxot._base.powers import saturating_exp2
+from jaxot._base.arrays import Pair, matmul, total
+from jaxot._base.powers import clamp, saturating_exp2
 from jaxot._operators import energy
 
 _Energy = Callable[[jax.Array, jax.Array, jax.Array], jax.Array]
@@ -23,6 +24,30 @@ _LARGEST_EXPONENT = 30  # in `expm1_entries`. Only a point without weight can ex
 def kernel_entries(energies: jax.Array, row_frame: jax.Array, col_frame: jax.Array) -> jax.Array:
     """`2 ** (F + G - energies)`, for integer frames F and G that broadcast against the block."""
     return _exp2((row_frame + col_frame).astype(energies.dtype) - energies)
+
+
+@jax.custom_jvp
+def scaled_block(left: jax.Array, block: jax.Array, right: jax.Array) -> jax.Array:
+    """`diag(left) @ block @ diag(right)`."""
+    return left[:, None] * (block * right[None])
+
+
+# As outer products, the two vectors' gradients are products with one block, and need no others.
+scaled_block.defjvps(
+    lambda change, _, left, block, right: block * matmul(change[:, None], right[None]),
+    lambda change, _, left, block, right: left[:, None] * (change * right[None]),
+    lambda change, _, left, block, right: block * matmul(left[:, None], change[None]),
+)
+
+
+def priced_times(kernel: jax.Array, prices: jax.Array, x: jax.Array) -> jax.Array:
+    """`(kernel * prices) @ x`, for two blocks.
+
+    Between two points without weight, the kernel may be huge. Its product with a price must not
+    overflow there, since `inf * 0` is NaN.
+    """
+    largest, priced = float(np.finfo(kernel.dtype).max), kernel * prices
+    return matmul(jnp.where(x[None] == 0, clamp(priced, -largest, largest), priced), x)
 
 
 def expm1_entries(costs: jax.Array, reference: jax.Array, inverse_reg: jax.Array) -> jax.Array:

@@ -161,7 +161,8 @@ class BlockMatrix(CostMatrix):
         if multiplier is None:
             return K.times(x)
         return K.by_rows(
-            lambda block, rows: matmul(block * multiplier.block(rows), x), multiplier.rows
+            lambda block, rows: gibbs.priced_times(block, multiplier.block(rows), x),
+            multiplier.rows,
         )
 
     def c_transform(self, g: jax.Array, scale: Scale | None = None) -> jax.Array:

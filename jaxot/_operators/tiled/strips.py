@@ -7,7 +7,7 @@ has an index past the last point.
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -19,6 +19,7 @@ from jaxot._base.arrays import Pair, matmul
 from jaxot._jax.batching import aligned, batch_max, loop
 from jaxot._jax.blockwise import map_blocks
 from jaxot._operators import draws
+from jaxot._operators.blocks.gibbs import priced_times
 from jaxot._operators.blocks.matrix import BlockInputs, BlockMatrix
 from jaxot._operators.blocks.rule import picked
 from jaxot._operators.draws import RunningDraws
@@ -102,8 +103,8 @@ class Strips(NamedTuple):
         def strip(rows: list[BlockInputs], listing: _Listing) -> jax.Array:
             def chunk(inputs: tuple[list[BlockInputs], jax.Array]) -> jax.Array:
                 cols, x = jax.tree.map(lambda z: lax.collapse(z, 0, 3), inputs)
-                blocks = map(BlockMatrix.between, factors, rows, cols)
-                return matmul(reduce(jnp.multiply, blocks), x)[None]
+                block, *prices = map(BlockMatrix.between, factors, rows, cols)
+                return (priced_times(block, prices[0], x) if prices else matmul(block, x))[None]
 
             return map_blocks(chunk, picked(by_cell, listing.cells), 1, listing.needed).sum(0)
 
