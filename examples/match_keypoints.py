@@ -1,8 +1,8 @@
 """Train a small matcher between the corners of a stereo pair, through a layer of Sinkhorn steps.
 
-The photographs and their true disparities are from the Middlebury 2014 data set (Scharstein et al.),
-as scikit-image ships them. The matcher learns on the top half, and is scored on the bottom half.
-A corner that the other photograph lacks belongs in a dustbin, as in SuperGlue (Sarlin et al., 2020).
+The photographs and their true disparities are from Scharstein et al.'s Middlebury 2014 data set, as
+scikit-image ships them. The matcher learns on the top half, and is scored on the bottom half. A
+corner that the other photograph lacks belongs in a dustbin, as in Sarlin et al.'s SuperGlue.
 """
 
 from pathlib import Path

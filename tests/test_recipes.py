@@ -16,7 +16,9 @@ def page():
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
-        return run_page(ROOT / "docs/layers.md")
+        names = run_page(ROOT / "docs/layers.md")
+        names["plan"] = names["sol"].plan.todense()
+    return {k: np.asarray(x) if isinstance(x, jax.Array) else x for k, x in names.items()}
 
 
 def normalised_in_turn(Q, steps):
@@ -38,7 +40,7 @@ def test_matching_with_a_dustbin(page):
         logs = oracles.steps(-scores, np.r_[np.ones(6), 5], np.r_[np.ones(5), 6], 1, 100).log_plan
         return -logs[page["rows"], page["cols"]].mean()
 
-    change, (by_score, by_dustbin) = np.cos(page["scores"]), page["gradients"]
+    change, (by_score, by_dustbin) = np.cos(page["scores"]), jax.device_get(page["gradients"])
     found = page["loss"], np.vdot(by_score, change) + by_dustbin
     assert_allclose(found, [loss(0), oracles.slope(loss)], rtol=1e-4)
 
@@ -58,5 +60,5 @@ def test_coupling_cells(page):
         g = tau * (np.log(1 / 50) - logsumexp(logits + f[:, None], 0))
         f = tau * (np.log(1 / 60) - logsumexp(logits + g, 1))
     P = np.exp(logits + f[:, None] + g)
-    assert np.abs(page["sol"].plan.todense() - P).sum() < 2e-3
+    assert np.abs(page["plan"] - P).sum() < 2e-3
     assert_allclose(page["shares"], (P / P.sum(0)).T @ np.eye(3)[page["types_x"]], atol=1e-3)

@@ -92,7 +92,7 @@ def plan(cost, a):
 
 
 def steps(cost, a):
-    """Measured products on traced weights, then shared ones on a scaled cost, and single entries."""
+    """Measured products on traced weights, then shared ones on a scaled cost, and some entries."""
     measured = jaxot.sinkhorn_steps(cost, a, a[::-1], reg=REG, steps=3)
     plan = jaxot.sinkhorn_steps(cost / a[0], reg=REG, steps=10).plan
     some = (a[:100] > 0).cumsum()

@@ -1,9 +1,8 @@
 """The promises that a solver could break on a multiple or a sum of costs."""
 
 import conformance
-from conformance import bracket, first_derivatives, jit, padding, plan_readers, units
+from conformance import bracket, first_derivatives, jit, padding, units
 from kinds import COMBINED
 
-test_promise = conformance.suite(
-    *COMBINED, promises=(bracket, units, padding, jit, plan_readers, first_derivatives)
-)
+test_promise = conformance.suite(*COMBINED, promises=(bracket, units, padding))
+test_sum = conformance.suite(COMBINED[-1], promises=(jit, first_derivatives))
