@@ -98,7 +98,13 @@ def solve_marginals(
     cancels = kernel.cancels(scale, frames, cols.vector, 1 / rows.scaling)
     cancels |= kernel.T.cancels(scale, frames[::-1], rows.vector, 1 / cols.scaling)
     request = Request(
-        scale, frames, (rows.vector, cols.vector), kernel.is_flat(reg), cancels, shared
+        scale,
+        frames,
+        (rows.vector, cols.vector),
+        kernel.is_flat(reg),
+        cancels,
+        shared,
+        jnp.zeros_like(reg),
     )
     return kernel.with_products(solve, request)
 

@@ -67,8 +67,35 @@ def map_blocks(
         return function(rows)
     blocks = -(-n // max(most, 1))
     height = -(-n // blocks)
-    leaves, structure = jax.tree.flatten(lengthened(rows, blocks * height))
-    operands = [x.reshape(blocks, height, *x.shape[1:]) for x in leaves]
+    padded = lengthened(rows, blocks * height)
+    stacked = jax.tree.map(lambda x: x.reshape(blocks, height, *x.shape[1:]), padded)
+    results = stack_blocks(function, stacked, needed)
+    joined: _Result = jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:n], results)
+    return joined
+
+
+def stack_blocks(
+    function: Callable[[_Rows], _Result], stacked: _Rows, needed: jax.Array | None = None
+) -> _Result:
+    """`lax.map`: `map_blocks` for blocks that are the slices of a first axis."""
+    return _over_blocks(function, stacked, needed, stacks_results=True)
+
+
+def sum_blocks(
+    function: Callable[[_Rows], _Result], stacked: _Rows, needed: jax.Array | None = None
+) -> _Result:
+    """The sum of the results of `stack_blocks`, without holding them."""
+    return _over_blocks(function, stacked, needed, stacks_results=False)
+
+
+def _over_blocks(
+    function: Callable[[_Rows], _Result],
+    stacked: _Rows,
+    needed: jax.Array | None,
+    *,
+    stacks_results: bool,
+) -> _Result:
+    (operands, structure), blocks = jax.tree.flatten(stacked), count_rows(stacked)
     result_structure = structure  # until `function` has been traced
 
     def on_block(block: _Arrays) -> _Arrays:
@@ -79,9 +106,8 @@ def map_blocks(
     body = _trace(on_block, operands, [True] * len(operands))
     stacking = _Stacking(blocks, needed is not None, (), ())
     count = np.int32(blocks) if needed is None else needed
-    outputs = _bind(count, body, stacking, [True] * len(body.jaxpr.outvars))
-    joined = [lax.collapse(x, 0, 2)[:n] for x in outputs]
-    result: _Result = jax.tree.unflatten(result_structure, joined)
+    outputs = _bind(count, body, stacking, [stacks_results] * len(body.jaxpr.outvars))
+    result: _Result = jax.tree.unflatten(result_structure, outputs)
     return result
 
 
@@ -172,6 +198,14 @@ def _evaluate(
         return [lax.add(total, term) for total, term in zip(totals, terms, strict=True)], slices
 
     start: _Arrays = _partition(zeros(), stacking.outputs)[1]
+    if stacking.skips and not any(stacking.outputs):  # then a skipped block need not be visited
+
+        def add_block(number: jax.Array, totals: _Arrays) -> _Arrays:
+            block = [lax.dynamic_index_in_dim(x, number, keepdims=False) for x in stacked]
+            return step(totals, (None, block))[0]
+
+        sums: _Arrays = lax.fori_loop(np.int32(0), needed, add_block, start)
+        return sums
     numbers = lax.iota(np.int32, stacking.blocks) if stacking.skips else None
     totals, slices = lax.scan(step, start, (numbers, stacked), length=stacking.blocks)
     return _merge(stacking.outputs, slices, totals)

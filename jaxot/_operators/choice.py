@@ -10,6 +10,7 @@ from jaxot._operators.blocks.matrix import BlockMatrix
 from jaxot._operators.blocks.pattern import AllPairs
 from jaxot._operators.blocks.rule import Formula
 from jaxot._operators.grid.separable import SeparableMatrix
+from jaxot._operators.lattice.matrix import LatticeMatrix, suits_lattice
 from jaxot._operators.matrix import CostMatrix
 from jaxot._operators.tiled.matrix import TiledMatrix
 from jaxot._operators.tiled.pooled import PooledMatrix
@@ -22,7 +23,9 @@ def full_matrix(
     """The matrix of a formula's costs. Its kernel is the first of these that applies.
 
     - By axis: a grid whose costs are `sum(axis_scales * offsets ** 2)`, unless it is tiny or thin.
-    - Tiled: a distance between two large clouds.
+    - On a lattice: a squared distance between two large clouds, in up to 3 dimensions. It takes
+      tiles instead if the numbers make those cheaper.
+    - Tiled: any other distance between two large clouds.
     - Pooled: the same, where a product is faster if it skips no tiles.
     - Stored: any cost with few enough pairs.
     - Recomputed: any cost.
@@ -37,8 +40,11 @@ def full_matrix(
     if n * m >= sizes.fewest_pooled_pairs and min(n, m) >= sizes.fewest_pooled_points:
         held = lax.stop_gradient(formula)
         if (embedding := held.rule.embedding(held.x, held.y)) is not None:
-            kind = TiledMatrix if n * m >= sizes.fewest_tiled_pairs else PooledMatrix
-            return kind.of(blocks, embedding)
+            if n * m < sizes.fewest_tiled_pairs:
+                return PooledMatrix.of(blocks, embedding)
+            return (LatticeMatrix if suits_lattice(embedding) else TiledMatrix).of(
+                blocks, embedding
+            )
     return blocks
 
 

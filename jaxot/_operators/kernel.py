@@ -71,6 +71,7 @@ class Products:
     transposed_times: Multiply
     flat: Flag = False  # whether the frames stay zero
     exact: bool = False  # whether these are the slower products, which dear entries cannot cancel
+    relative_error: jax.Array | None = None  # a bound for each entry of K, if they approximate it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -89,6 +90,7 @@ class Request(NamedTuple):
     flat: Flag  # whether the frames are zero, and will stay so
     cancels: Flag  # whether the fast products would lose digits to dear entries
     shared: bool  # whether a `vmap` batch shares the kernel, so frames cannot be stored in it
+    accuracy: jax.Array  # the relative error to allow in K. With 0 it is about that of rounding.
 
 
 class Annealing(NamedTuple):

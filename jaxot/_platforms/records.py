@@ -55,6 +55,13 @@ class Platform:
     centroid_points: int = 8  # at least, or the coarse problem would be no cheaper
     most_centroids: int = 2**11  # on a side. Their stored kernel then takes 16 MB.
 
+    # The lattice, for squared distances that are large enough for tiles.
+    # In 1, 2 and 3 dimensions: taking one point through one block is as slow as this many pairs.
+    pairs_per_block_visit: tuple[float, float, float] = (30, 50, 250)
+    most_lattice_blocks: int = 2**12
+    lattice_chunk_points: int = 1024  # that go through a block at once: what a core's cache holds
+    far_points: int = 16  # of each side, that stay off the lattice
+
     # Full grids.
     most_stored_grid_points: int = 400  # on a larger grid, products by axis are faster
     longest_separable_side: int = 4096  # an axis has a table of all its pairs
@@ -129,6 +136,7 @@ GPU = Platform(
     fewest_tiled_pairs=2**35,  # each strip makes the host wait, so it must be a large piece of work
     cell_points=2048,
     chunk_pairs=2**25,
+    lattice_chunk_points=2**18,
     warming_reg=0.003,  # an iteration takes only as long as two steps of a path
     warming_tol=0.001,
     most_unoptimised_pairs=0,  # the options that shorten compiling are the CPU's
@@ -153,4 +161,5 @@ TPU = dataclasses.replace(
     fewest_tiled_pairs=2**26 + 1,
     cell_points=512,  # four of its vectors
     chunk_pairs=2**23,
+    lattice_chunk_points=2**15,
 )

@@ -8,9 +8,10 @@ that has stopped is carried along unchanged.
 """
 
 import jax
+import jax.numpy as jnp
 
 from jaxot._jax.batching import aligned, batch_max, light_loop, loop, when
-from jaxot._operators.kernel import Kernel, Products, Request
+from jaxot._operators.kernel import DrawingProducts, Kernel, Products, Request
 from jaxot._sinkhorn import frames, links, sampling
 from jaxot._sinkhorn.options import Options
 from jaxot._sinkhorn.problem import Problem
@@ -21,6 +22,9 @@ from jaxot._sinkhorn.stopping import Method, iteration
 # On a kernel that is recomputed in each pass, `links.py` may spend one more product only after this
 # many iterations. It then adds under 5% to the time.
 _ITERATIONS_FOR_A_SPARE_PASS = 10
+_ACCURACY_OVER_TOL = (
+    1 / 32
+)  # of a kernel that approximates its entries. It counts twice in an error.
 
 
 def iterate(
@@ -43,7 +47,8 @@ def iterate(
             return batch_max(control.is_running) & suits_kernel
 
         def body(state: State) -> State:
-            if state.checkpoint is not None and not step.is_symmetric:
+            draws = isinstance(K, DrawingProducts) and not step.is_symmetric
+            if draws and state.checkpoint is not None:
                 return sampling.sampled_iteration(method, problem.marginals, reg, K, state)
             return iteration(method, problem.marginals, reg, K, state)[0]
 
@@ -68,6 +73,7 @@ def iterate(
             flat=frames.is_flat(options, kernel, reg),
             cancels=state.control.cancels,
             shared=options.shares_kernel,
+            accuracy=_ACCURACY_OVER_TOL * jnp.minimum(options.tol, state.control.goal),
         )
         return kernel.with_products(
             lambda K: options.step.dispatch(lambda step: inner_loop(step, K, state)), request

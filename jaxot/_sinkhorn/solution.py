@@ -18,7 +18,7 @@ from jaxot._sinkhorn.problem import Problem
 from jaxot._sinkhorn.refining import refined
 from jaxot._sinkhorn.state import State
 from jaxot._sinkhorn.steps import Step
-from jaxot._sinkhorn.stopping import omitted_error
+from jaxot._sinkhorn.stopping import approximation_error, omitted_error
 
 _ROW_NOISE_ULPS = 4  # the error that a plain update of the rows leaves
 
@@ -100,6 +100,7 @@ def _final_error(problem: Problem, step: Step, kernel: Kernel, state: State) -> 
     error = jnp.maximum(rows.error + cols.error, eps / 4)
     if kernel.largest_omitted:
         error += omitted_error(kernel.largest_omitted, rows, cols)
+        error += approximation_error(control.product_error, error)
     if not step.is_symmetric:
         # A plain update meets the rows up to a few ulps, which are not counted against tol.
         rows_are_met = (control.n_iter > 0) & (rows.error < _ROW_NOISE_ULPS * eps)

@@ -71,6 +71,7 @@ class Control:
     since_best = _Field("counts", 7)  # iterations since `best_error`
     goal = _Field("measures", 3)  # an error below tol that `links.py` asks for, or inf
     overtime = _Field("counts", 8)  # iterations that ended within tol, or aimed at a `goal`
+    product_error = _Field("measures", 7)  # the last step's `Products.relative_error`, or 0
 
     # What the kernel needs before the next step.
     drifted = _Field("counts", 9, is_flag=True)  # new frames: see `_Doubts` in `stopping.py`
@@ -86,7 +87,7 @@ class Control:
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Control":
         """With every count 0, and every measure inf."""
-        return cls(jnp.zeros(13, np.int32), jnp.full(7, np.inf, dtype))
+        return cls(jnp.zeros(13, np.int32), jnp.full(8, np.inf, dtype))
 
     @classmethod
     def start(cls, stage: Stage, omega: jax.Array) -> "Control":
@@ -102,6 +103,7 @@ class Control:
             omega=omega,
             age=0,
             first_error=1,
+            product_error=0,
         )
 
     def changed(self, **new: object) -> "Control":

@@ -105,8 +105,12 @@ def iteration(
         error += omitted_error(method.largest_omitted, rows, cols)
         omits_too_much = _omits_too_much(method.largest_omitted, before.tol, rows, cols)
         doubts = doubts._replace(drifted=doubts.drifted | omits_too_much)
+    if K.relative_error is not None:
+        error += approximation_error(K.relative_error, error)
 
     control = _next_control(method, K.exact, before, cols, error, doubts)
+    if method.largest_omitted:  # only such a kernel may approximate its entries too
+        control = control.changed(product_error=0 if K.relative_error is None else K.relative_error)
     control = where_active(before.is_running, control, before)
     if method.shows_progress:
         progress.tick(control.n_iter, control.error, reg)
@@ -116,6 +120,14 @@ def iteration(
 def omitted_error(largest_omitted: float, rows: Side, cols: Side) -> jax.Array:
     """The most that the entries which a kernel leaves out could add to the two marginals."""
     return 2 * largest_omitted * rows.vector.sum() * cols.vector.sum()
+
+
+def approximation_error(relative_error: jax.Array, error: jax.Array) -> jax.Array:
+    """The most that this relative error in each entry of a kernel could add to the two marginals.
+
+    Each marginal has a mass of at most `1 + error`.
+    """
+    return 2.01 * relative_error * (1 + jnp.minimum(error, 2))
 
 
 def _omits_too_much(largest_omitted: float, tol: jax.Array, rows: Side, cols: Side) -> jax.Array:

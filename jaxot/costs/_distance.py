@@ -214,7 +214,8 @@ class Distance(Rule[Axes]):
         if self.spacing is not None:
             rows, cols = rows * self.spacing[None], cols * self.spacing[None]
             period = None if period is None else period * self.spacing
-        return Embedding(rows, cols, 1.0 if self.factor is None else self.factor, period, self.p)
+        factor, is_exact = 1.0 if self.factor is None else self.factor, len(x[0]) + len(y[0]) == 2
+        return Embedding(rows, cols, factor, period, self.p, is_exact)
 
 
 class Centred(NamedTuple):

@@ -35,6 +35,7 @@ class Embedding:
     factor: jax.Array | float = 1.0
     period: jax.Array | None = None  # for each axis; inf for one that does not wrap
     p: float = static(default=2)
+    is_exact: bool = static(default=True)  # False if the costs use digits that x and y lack
 
     def highest(self, cells: Pair, potentials: Pair) -> jax.Array:
         """For each tile, a bound on the largest `f[i] + g[j] - C[i, j]` in it."""

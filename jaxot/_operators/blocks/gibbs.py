@@ -23,7 +23,7 @@ _LARGEST_EXPONENT = 30  # in `expm1_entries`. Only a point without weight can ex
 
 def kernel_entries(energies: jax.Array, row_frame: jax.Array, col_frame: jax.Array) -> jax.Array:
     """`2 ** (F + G - energies)`, for integer frames F and G that broadcast against the block."""
-    return _exp2((row_frame + col_frame).astype(energies.dtype) - energies)
+    return exp2((row_frame + col_frame).astype(energies.dtype) - energies)
 
 
 @jax.custom_jvp
@@ -56,11 +56,11 @@ def expm1_entries(costs: jax.Array, reference: jax.Array, inverse_reg: jax.Array
 
 
 @jax.custom_jvp
-def _exp2(bits: jax.Array) -> jax.Array:
+def exp2(bits: jax.Array) -> jax.Array:
     return saturating_exp2(bits)
 
 
-_exp2.defjvps(lambda change, power, _: power * (math.log(2) * change))
+exp2.defjvps(lambda change, power, _: power * (math.log(2) * change))
 
 
 def _linear_in_derivative(

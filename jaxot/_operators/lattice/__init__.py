@@ -1,0 +1,1 @@
+"""Squared distances in up to 3 dimensions, whose kernel has a product in linear time."""
