@@ -1,6 +1,6 @@
 """Balanced transport: each point moves exactly its weight."""
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +49,6 @@ class Fixed(SmoothMarginal, Constraint):
 
     def rise(self, target: jax.Array, change: jax.Array, reg: jax.Array) -> jax.Array:
         return (target * change).sum()
-
-    def rigid(self) -> Self:
-        return self
 
     def elasticity(self, reg: jax.Array) -> jax.Array:
         return jnp.zeros_like(reg)

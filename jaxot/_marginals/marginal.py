@@ -108,10 +108,6 @@ class SmoothMarginal(Marginal):
     def rise(self, target: jax.Array, change: jax.Array, reg: jax.Array) -> jax.Array:
         """How much `dual_value / reg` rises when `potential / reg` moves by `change`."""
 
-    @abc.abstractmethod
-    def rigid(self) -> Self:
-        """The same type of marginal, with a target that stays at its weights."""
-
     # The plain iteration, in the caller's potentials. A fixed marginal has `rho = inf`.
 
     @abc.abstractmethod

@@ -6,8 +6,7 @@ balanced problem.
 """
 
 import math
-from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -103,9 +102,6 @@ class Penalised(SmoothMarginal):
     def rise(self, target: jax.Array, change: jax.Array, reg: jax.Array) -> jax.Array:
         softness = self._softness(reg)
         return -jnp.log1p((target * jnp.expm1(-softness * change)).sum()) / softness
-
-    def rigid(self) -> Self:
-        return replace(self, rho=self.rho * np.inf)
 
     def elasticity(self, reg: jax.Array) -> jax.Array:
         return divide(reg, self.rho)

@@ -1,12 +1,16 @@
-"""Sampling a few columns for each row of `K * x`, in the same pass that sums the row.
+"""Picking a few columns for each row of `K * x`, in the same pass that sums the row.
 
-The sampled step, in `_sinkhorn/sampling.py`, uses these pairs as a sparse estimate of the plan.
+The sampled step, in `_sinkhorn/sampling.py`, makes its model of the plan from these pairs. The
+columns are dealt into `GROUPS` groups. From each, a row takes its heaviest column, and draws one of
+the rest: that with the largest `term / uniform`. This favours large terms somewhat more than in
+proportion, which the model can bear.
 
-The columns are dealt into `GROUPS` groups, and a row draws one column from each. `draw` serves a
-pass that holds whole rows of terms, and `RunningDraws` a pass that sees each row in pieces.
+A float's bits, read as an integer, are about its logarithm. So a term's *lot*, which stands for
+that quotient, is a difference of integers. Its last bits are replaced with the column's place in
+its group, so that one maximum gives that place too.
 """
 
-import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -14,60 +18,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Pair, matmul, tiny
+from jaxot._base.arrays import Pair, select, tiny
 from jaxot._base.powers import scrambled
-from jaxot._jax.xla import fused_sum
 
 GROUPS = 16
-_LOWEST_KEY = np.int32(-(2**31))
+_LOWEST = np.int32(-(2**31))  # below every lot
 
 
 class Draws(NamedTuple):
-    """For each row and each group: the column drawn, and the group's share of the row's sum."""
+    """Each is `(rows, GROUPS)`. The shares are of the row's sum."""
 
-    cols: jax.Array
-    shares: jax.Array
-
-
-def _chunk_size(m: int) -> int:
-    """The columns in a chunk. A draw picks one of a group's chunks, and then a column in it."""
-    return 1 << math.ceil(math.log2(max(m / GROUPS, 1)) / 2)
-
-
-def padded_size(m: int) -> int:
-    """m, rounded up so that every group has the same number of whole chunks."""
-    return m + -m % (GROUPS * _chunk_size(m))
-
-
-def _pick(weights: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """An index along the last axis, drawn in proportion to `weights`, and their total."""
-    size = weights.shape[-1]
-    # On CPU, a cumulative sum is several times slower than this product.
-    running = matmul(weights, np.tri(size, dtype=weights.dtype).T)
-    total, uniform = running[..., -1], ((noise >> 16).astype(weights.dtype) + 0.5) / 2**16
-    passed = (running < (uniform * total)[..., None]).astype(np.float32).sum(-1)
-    return jnp.minimum(passed, size - 1).astype(np.int32), total
-
-
-def draw(terms: jax.Array, rows: jax.Array, seed: jax.Array) -> tuple[jax.Array, Draws]:
-    """Each row's sum of `terms`, and its draws, each in proportion to its term.
-
-    `terms` is a block of `K * x` with `padded_size(m)` columns, and column j is in group
-    `j % GROUPS`. The noise depends only on the block's row numbers, `rows`, and on `seed`.
-    """
-    terms = terms.reshape(len(terms), _chunk_size(terms.shape[1]), -1, GROUPS)
-    group = lax.broadcasted_iota(np.uint32, (1, GROUPS), 1)
-    noise = scrambled(scrambled(rows[:, None] * GROUPS + group + 1) + seed.astype(np.uint32))
-    chunk, masses = _pick(fused_sum(terms, 1).swapaxes(1, 2), noise)
-    inside = jnp.take_along_axis(terms, chunk[:, None, None], 2, mode="promise_in_bounds")
-    place, _ = _pick(inside[:, :, 0].swapaxes(1, 2), scrambled(noise))
-    return of_groups((place * terms.shape[2] + chunk) * GROUPS + group.astype(np.int32), masses)
-
-
-def of_groups(cols: jax.Array, masses: jax.Array) -> tuple[jax.Array, Draws]:
-    """Each row's total, and its draws, from each group's column and mass."""
-    total = masses.sum(1)
-    return total, Draws(cols, masses / jnp.maximum(total, tiny(total))[:, None])
+    heavy_cols: jax.Array
+    heavy_shares: jax.Array
+    drawn_cols: jax.Array
+    other_shares: jax.Array  # of all the group's columns but the heaviest
 
 
 def noise(count: int, seed: jax.Array) -> jax.Array:
@@ -76,48 +40,71 @@ def noise(count: int, seed: jax.Array) -> jax.Array:
 
 
 class RunningDraws(NamedTuple):
-    """Draws from terms that arrive some columns at a time: reservoir sampling.
+    """What is known of each row and each group, from the terms that have been seen so far."""
 
-    In each group, the column with the largest `term / uniform` is drawn. That favours large terms
-    somewhat more than in proportion, which the model can bear.
-
-    A float's bits, read as an integer, are about its logarithm, so the *key* for that quotient is a
-    difference of integers. The key's last bits are replaced with the column's place in its group,
-    so that one maximum gives that place too.
-    """
-
-    masses: jax.Array  # for each row and each group, the sum of the terms so far
-    best: jax.Array  # and the largest key
+    heavy: jax.Array  # the heaviest term
+    heavy_lot: jax.Array  # with which it enters the draw, if a heavier one is seen
+    others: jax.Array  # the sum of the other terms
+    best_lot: jax.Array  # among those
 
     @classmethod
-    def start(cls, rows: int, dtype: np.dtype) -> Self:
-        return cls(jnp.zeros((rows, GROUPS), dtype), jnp.full((rows, GROUPS), _LOWEST_KEY))
+    def start(cls, shape: tuple[int, ...], dtype: np.dtype) -> Self:
+        zero, lowest = jnp.zeros(shape, dtype), jnp.full(shape, _LOWEST)
+        return cls(zero, lowest, zero, lowest)
 
-    def with_terms(
-        self, terms: jax.Array, noise: Pair, first_place: jax.Array, count: int
-    ) -> "RunningDraws":
-        """Take in more `terms`. Their first `GROUPS`-th is in group 0, the next in group 1, etc.
+    @classmethod
+    def of(
+        cls, terms: jax.Array, noise: Pair, axis: int, first_place: jax.Array | int, places: int
+    ) -> Self:
+        """From terms that have an axis for the rows, one for the groups, and this `axis`.
 
-        Each group has `count` places in all, and those of these terms begin at `first_place`.
+        That runs over some of a group's `places`, from `first_place`. A CPU is fastest if it is last.
         """
-        uniform = ((noise[0][:, None] * noise[1][None]) >> 1).astype(np.int32)
-        keys = (_bits(terms) - _bits(uniform)).reshape(len(terms), GROUPS, -1)
-        place = first_place + lax.broadcasted_iota(np.int32, keys.shape, 2)
-        each = RunningDraws(terms.reshape(keys.shape), (keys & ~_place_mask(count)) | place)
-        start = RunningDraws(jnp.zeros((), terms.dtype), jnp.asarray(_LOWEST_KEY))
-        return _joined(self, lax.reduce(each, start, _joined, [2]))
+        pair_noise = noise[0][:, None, None] * noise[1].reshape(1, *terms.shape[1:])
+        lots = (_bits(terms) - _bits((pair_noise >> 1).astype(np.int32))) & ~_place_mask(places)
+        lots |= first_place + lax.broadcasted_iota(np.int32, terms.shape, axis)
+        heavy = terms.max(axis)
+        is_heavy = terms == jnp.expand_dims(heavy, axis)
+        lighter, best_lot, heavy_lot = lax.reduce(
+            (
+                jnp.where(is_heavy, 0, terms),
+                jnp.where(is_heavy, _LOWEST, lots),
+                jnp.where(is_heavy, lots, _LOWEST),
+            ),
+            (np.zeros((), terms.dtype), _LOWEST, _LOWEST),
+            lambda x, y: (x[0] + y[0], lax.max(x[1], y[1]), lax.max(x[2], y[2])),
+            [axis],
+        )
+        # Equal points tie. One of them is then the heaviest, and stands for the others in the draw.
+        # A CPU would not vectorise the reduction above if it counted them too.
+        beyond_heavy = terms.sum(axis) - heavy
+        has_ties = beyond_heavy - lighter > heavy / 2
+        best_lot = jnp.where(has_ties, lax.max(best_lot, heavy_lot), best_lot)
+        return cls(heavy, heavy_lot, jnp.where(has_ties, beyond_heavy, lighter), best_lot)
 
-    def places(self, count: int) -> jax.Array:
-        """For each row and each group, which of the group's `count` places is drawn."""
-        return self.best & _place_mask(count)
+    def joined(self, other: "RunningDraws") -> "RunningDraws":
+        """The lighter of the two heaviest terms becomes one of the others."""
+        stays = self.heavy > other.heavy
+        winner, loser = select(stays, self, other), select(stays, other, self)
+        return winner._replace(
+            others=winner.others + loser.others + loser.heavy,
+            best_lot=lax.max(winner.best_lot, lax.max(loser.best_lot, loser.heavy_lot)),
+        )
+
+    def finished(
+        self, places: int, column: Callable[[jax.Array, jax.Array], jax.Array]
+    ) -> tuple[jax.Array, Draws]:
+        """Each row's sum, and its draws. `column(group, place)` says which column a place is."""
+        total, group = (self.heavy + self.others).sum(1), lax.iota(np.int32, GROUPS)[None]
+        heavy_cols, drawn_cols = (
+            column(group, lot & _place_mask(places)) for lot in (self.heavy_lot, self.best_lot)
+        )
+        share = 1 / jnp.maximum(total, tiny(total))[:, None]
+        return total, Draws(heavy_cols, share * self.heavy, drawn_cols, share * self.others)
 
 
-def _joined(one: RunningDraws, other: RunningDraws) -> RunningDraws:
-    return RunningDraws(one.masses + other.masses, lax.max(one.best, other.best))
-
-
-def _place_mask(count: int) -> int:
-    return (1 << (count - 1).bit_length()) - 1
+def _place_mask(places: int) -> int:
+    return (1 << (places - 1).bit_length()) - 1
 
 
 def _bits(x: jax.Array) -> jax.Array:

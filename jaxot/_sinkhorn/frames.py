@@ -30,6 +30,7 @@ _OUT_OF_RANGE_BITS = 36  # behind a scaling beyond this, the product may have le
 # A frame is left alone if its c-transform, less the frame, lies between these many bits.
 # Sinkhorn's update lies at most log2(points) below the c-transform.
 _LOWEST_GAP, _HIGHEST_GAP = -24, 48
+_HIGHEST_TRIMMED_GAP = 16  # or a kernel that leaves out small entries could leave out a whole row
 _ONLY_FORBIDDEN = FORBIDDEN_ENERGY - LARGEST_ENERGY  # no allowed pair gives so high a c-transform
 
 # A dual objective above the highest cost proves that there is no plan. These allow for rounding.
@@ -109,6 +110,7 @@ def _transformed(
     row_marginal, col_marginal = problem.marginals.sides
     # A side that is its own partner takes half of a move, which then acts on both ends of a pair.
     share = jnp.where(options.step.is_symmetric, 0.5, jnp.ones_like(reg))
+    highest_gap = _HIGHEST_TRIMMED_GAP if kernel.largest_omitted else _HIGHEST_GAP
 
     def transform(kernel: Kernel, marginal: Marginal, side: Side, other: Side) -> _Transform:
         logs = other.bits + jnp.log2(other.target)
@@ -118,7 +120,7 @@ def _transformed(
         if facts.may_have_zero_weights and kernel.leaves_out_weightless():
             cut_off |= (marginal.weights == 0) & (lax.abs(bound) > _LARGEST_FRAME / 2)
         gap = _in_range(bound - side.frame.astype(bound.dtype))
-        move = jnp.where((gap < _LOWEST_GAP) | (gap > _HIGHEST_GAP), share * gap, 0)
+        move = jnp.where((gap < _LOWEST_GAP) | (gap > highest_gap), share * gap, 0)
         frame = jnp.where(cut_off, 0, side.frame + move.astype(np.int32))
         side = side._replace(frame=frame, ratio=jnp.ones_like(side.ratio), cut_off=cut_off)
         return _Transform(marginal.retargeted(side, reg, may_reframe=True), bound, logs)

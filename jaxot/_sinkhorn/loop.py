@@ -47,10 +47,11 @@ def iterate(
             return batch_max(control.is_running) & suits_kernel
 
         def body(state: State) -> State:
-            draws = isinstance(K, DrawingProducts) and not step.is_symmetric
-            if draws and state.checkpoint is not None:
+            is_sampled = state.checkpoint is not None and not step.is_symmetric
+            if is_sampled and isinstance(K, DrawingProducts):
                 return sampling.sampled_iteration(method, problem.marginals, reg, K, state)
-            return iteration(method, problem.marginals, reg, K, state)[0]
+            state, _ = iteration(method, problem.marginals, reg, K, state)
+            return sampling.without_long_step(state)
 
         is_light = kernel.is_light and not options.progress  # a discarded turn would be shown
         with jax.named_scope("iterations"):  # for profiles

@@ -1,14 +1,14 @@
-"""Long steps on a large full cost, proposed by a sparse sample of its plan.
+"""Long steps on a large full cost, proposed by a sparse model of its plan.
 
-A pass over a large cost is slow, and plain Sinkhorn needs many. So each pass also draws a few pairs
-for each point, which favour the plan's large entries. One iteration is then:
+A pass over a large cost is slow, and plain Sinkhorn needs many. So each pass also picks a few pairs
+for each point: its heaviest ones, and a draw from the rest. One iteration is then:
 
-1. Take a plain step, which updates the rows, measures the error and draws the pairs.
+1. Take a plain step, which updates the rows, measures the error and picks the pairs.
 2. If the last iteration took a long step, judge it: see `_has_not_paid`. If it has failed and the
    stage goes on, the columns go back to the plain update that the last iteration would have made,
    and 3 and 4 have no effect.
-3. Make a *model* of the plan from the drawn pairs, and solve the problem on the model, which is
-   cheap. The change in the model's column potentials is the *proposal*.
+3. Make a *model* of the plan from those pairs, and solve the problem on the model, which is cheap:
+   see `model.py`. The change in the model's column potentials is the *proposal*.
 4. Move the columns by their plain update, plus `trust` times what the proposal adds to that. This
    addition is the *long step*. It is left out if the plain update is the larger, and within tol
    unless the stage is rough.
@@ -19,24 +19,22 @@ sample can cost time but not accuracy.
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Flag, Pair, epsilon, select, tiny
+from jaxot._base.arrays import Flag, epsilon, select
 from jaxot._base.powers import clamp, shifted
-from jaxot._jax.batching import aligned, batch_max, light_loop, where_active
+from jaxot._jax.batching import where_active
 from jaxot._marginals.marginal import Marginal, Marginals, SmoothMarginal
 from jaxot._marginals.side import CAPPED_BITS, Side
-from jaxot._operators.draws import Draws
-from jaxot._operators.kernel import DrawingProducts, Kernel, Multiply, Product, Products
-from jaxot._operators.sparse.layout import take
+from jaxot._operators.kernel import DrawingProducts, Kernel
+from jaxot._sinkhorn.model import Model, Wanted, column_scaling
 from jaxot._sinkhorn.options import Options
 from jaxot._sinkhorn.problem import Problem
-from jaxot._sinkhorn.state import Checkpoint, Control, Stage, State
+from jaxot._sinkhorn.state import Checkpoint, Control, Mode, State
 from jaxot._sinkhorn.stopping import Method, iteration
 
 # Rates, each an error over the one before it. Long steps begin once a plain step's rate is above
@@ -45,18 +43,15 @@ _SLOW, _PLATEAU = 0.35, 0.9
 _MOST_TRUST = 16
 _LARGEST_ERROR = 2.01  # between two marginals of mass 1. Beyond it, a product has overflowed.
 
-# On sharp plans in many dimensions, solving the model takes a third of each iteration. A heavier
-# blanket, shorter steps and a looser fit of the model are no faster.
-_MODEL_ITERATIONS = 300
 _MODEL_ERROR = 1 / 30  # of the plan's error. A closer fit would only fit the sample's noise.
-_LONGEST_STEP = 12  # in `log(scaling)`, beyond the plain update
-_BLANKET = 0.1  # over `n + m`, the mass of the model's blanket: about a pair too light to draw
-# A long step may make a light pair matter, so each drawn pair gets this share of its point's mass.
-_ADDED_SHARE = 1e-3
+_LONGEST_STEP = 40  # in `log(scaling)`, beyond the plain update: well within float32
+# This kernel is computed in each pass, so new frames cost little. With scalings beyond this many
+# bits, the next step could find that its tiles had left out too much, and be wasted.
+_EARLY_DRIFT_BITS = 8
 
 
 def applies(problem: Problem, options: Options, kernel: Kernel) -> bool:
-    """Whether this solve's alternating steps are sampled ones."""
+    """Whether this solve's alternating steps are sampled ones, on products that can draw."""
     is_smooth = all(isinstance(side, SmoothMarginal) for side in problem.marginals.sides)
     may_alternate = options.step.is_symmetric is not True
     return kernel.draws_pairs() and options.accelerate and may_alternate and is_smooth
@@ -70,16 +65,27 @@ def with_checkpoint(state: State, is_slow: Flag) -> State:
     return state._replace(checkpoint=checkpoint)
 
 
+def without_long_step(state: State) -> State:
+    """After a step of another kind, there is no long step left to judge or to undo."""
+    if state.checkpoint is None:
+        return state
+    error = jnp.full_like(state.checkpoint.error, np.inf)
+    return state._replace(checkpoint=state.checkpoint._replace(error=error))
+
+
 def sampled_iteration(
-    method: Method, marginals: Marginals, reg: jax.Array, K: Products, before: State
+    method: Method, marginals: Marginals, reg: jax.Array, K: DrawingProducts, before: State
 ) -> State:
     """The four steps above."""
-    assert isinstance(K, DrawingProducts) and before.checkpoint is not None
+    assert before.checkpoint is not None
     last, was_running = before.checkpoint, before.control.is_running
 
     # 1. The last iteration's step 4 has updated the columns and set their ratio to 1, so this moves
-    # only the rows. A long step may take a scaling far, which is harmless up to CAPPED_BITS.
+    # only the rows. A long step may take a scaling far, which is harmless up to CAPPED_BITS. Steps
+    # on a lattice may have come before, whose over-relaxation ends here.
     plain = dataclasses.replace(method, relaxes=False, drift_bits=CAPPED_BITS)
+    mode = jnp.maximum(before.control.mode, Mode.PLAIN.value)
+    before = before._replace(control=before.control.changed(omega=1, mode=mode))
     state, (by_row, by_col) = iteration(
         plain, marginals, reg, K.drawing(before.control.total_iter), before
     )
@@ -97,9 +103,9 @@ def sampled_iteration(
     # 3. Step 1 has met the rows' target, so that is their marginal. Changes are in `log(scaling)`,
     # up to a constant that the rows would undo.
     assert by_row.product.draws and by_col.product.draws
-    model = _SampledPlan.of(by_row.product.draws, by_col.product.draws, rows.target, cols.marginal)
+    model = Model.of(by_row.product.draws, by_col.product.draws, (rows.target, cols.marginal))
     plain_change = -jnp.log(cols.ratio)
-    beyond_plain = jnp.log(_proposal(model, marginals, reg, state, goes_far) * cols.ratio)
+    beyond_plain = _proposal(model, marginals, reg, state, goes_far) - plain_change
     beyond_plain = jnp.where(jnp.isfinite(beyond_plain), beyond_plain, 0)
     beyond_plain -= (cols.target * beyond_plain).sum()
     # If the plain update does most of the work, the rest is mostly the sample's noise.
@@ -111,17 +117,40 @@ def sampled_iteration(
         return marginals.sides[1].retargeted(side, reg)
 
     further = jnp.where(goes_far, clamp(trust * beyond_plain, -_LONGEST_STEP, _LONGEST_STEP), 0)
-    back = shifted(last.cols.scaling / cols.scaling, last.cols.frame - cols.frame)
-    moved = cols_times(jnp.where(is_undone, back, jnp.exp(further) / cols.ratio))
-    moved = select(moves, moved, cols)
+    moved = cols_times(jnp.where(is_undone, _over(last.cols, cols), jnp.exp(further) / cols.ratio))
+    # The rows' next update will about undo their partners' move. Going there now changes no result,
+    # but puts their frames where the next kernel needs them.
+    undoing = jnp.exp(-model.row_means(further))
+    following = jnp.where(is_undone, _over(last.rows, rows), undoing) * rows.scaling
+    new_rows, new_cols = select(moves, (rows._replace(scaling=following), moved), (rows, cols))
 
     error = jnp.where(goes_far, control.error, np.inf)
     checkpoint = where_active(
         was_running, Checkpoint(rows, cols_times(1 / cols.ratio), error, trust), last
     )
-    # This kernel is computed in each pass, so new frames cost nothing: ask for them early.
-    drifted = control.drifted | (control.is_running & (rows.has_drifted() | moved.has_drifted()))
-    return State(rows, moved, control.changed(drifted=drifted), checkpoint)
+    has_drifted = new_rows.has_drifted(_EARLY_DRIFT_BITS) | new_cols.has_drifted(_EARLY_DRIFT_BITS)
+    drifted = control.drifted | (control.is_running & has_drifted)
+    return State(new_rows, new_cols, control.changed(drifted=drifted), checkpoint)
+
+
+def _over(old: Side, new: Side) -> jax.Array:
+    """The factor that takes the `new` scaling back to the `old` potential."""
+    return shifted(old.scaling / new.scaling, old.frame - new.frame)
+
+
+def _proposal(
+    model: Model, marginals: Marginals, reg: jax.Array, state: State, is_wanted: jax.Array
+) -> jax.Array:
+    """The change in the columns' `log(scaling)` that solves the problem on the model.
+
+    The model's marginals are not quite the plan's. So it is asked to change its own by the factors
+    that the plan's are off by. At the solution those are 1, and the change is 0 whatever was drawn.
+    """
+    a, b = model.row_sums(), model.T.row_sums() / state.cols.ratio
+    by_row, by_col = (_smooth(side).elasticity(reg) for side in marginals.sides)
+    tol = jnp.where(is_wanted, _MODEL_ERROR * state.control.error, np.inf)
+    v = column_scaling(model, Wanted(a, by_row), Wanted(b * (a.sum() / b.sum()), by_col), tol)
+    return (1 + by_col) * jnp.log(v)  # v is also the change in a penalised side's target
 
 
 def _allows_long_step(control: Control) -> jax.Array:
@@ -168,97 +197,8 @@ def _next_trust(
 
     A success doubles it, up to 1, or up to `_MOST_TRUST` on a plateau.
     """
-    # On a plateau, mass must cross a gap that the model's blanket makes look narrower than it is.
+    # On a plateau, mass must cross a gap that the model's floor makes look narrower than it is.
     most = jnp.where(error > _PLATEAU * last.error, _MOST_TRUST, jnp.ones_like(error))
     trust = jnp.where(last.went_far, jnp.minimum(2 * last.trust, most), last.trust)
     trust = jnp.where((trust == 0) & (error > _SLOW * previous_error), 1, trust)
     return jnp.where(is_undone, last.trust / 4, trust)
-
-
-class _SampledPlan(NamedTuple):
-    """The model: a sparse estimate of a plan P. Here a and b are its marginals, not its targets.
-
-    The pairs that row i drew stand for `P[i] / a[i]`, and those that column j drew for
-    `P[:, j] / b[j]`, each with `_ADDED_SHARE` more. The model is the mean of the two estimates,
-    plus a thin *blanket* in the shape of `outer(a, b)`, which keeps it connected.
-    """
-
-    by_row: Draws
-    by_col: Draws
-    a: jax.Array
-    b: jax.Array
-
-    @classmethod
-    def of(cls, by_row: Draws, by_col: Draws, a: jax.Array, b: jax.Array) -> "_SampledPlan":
-        by_row, by_col = (
-            x._replace(shares=jnp.where(x.shares > 0, x.shares + _ADDED_SHARE, 0))
-            for x in (by_row, by_col)
-        )
-        return cls(by_row, by_col, a, b)
-
-    def products(self, scalings: Pair) -> Products:
-        """Those of the kernel `model / outer(a, b)`, with its rows and columns rescaled."""
-        transposed = _SampledPlan(self.by_col, self.by_row, self.b, self.a)
-        return Products(self._times(*scalings), transposed._times(*scalings[::-1]), flat=True)
-
-    def _times(self, left: jax.Array, right: jax.Array) -> Multiply:
-        over_a, over_b = (jnp.where(x >= tiny(x), 1 / x, 0) for x in (self.a, self.b))
-        blanket = _BLANKET / (len(self.a) + len(self.b))
-
-        def multiply(x: jax.Array) -> Product:
-            x = x * right
-            from_rows = (self.by_row.shares * take(x * over_b, self.by_row.cols)).sum(1)
-            places = jnp.zeros_like(from_rows).at[self.by_col.cols]
-            from_cols = places.add(self.by_col.shares * x[:, None], mode="promise_in_bounds")
-            return Product(left * ((from_rows + from_cols * over_a) / 2 + blanket * x.sum()))
-
-        return multiply
-
-
-class _Fit(NamedTuple):
-    scalings: Pair
-    omega: jax.Array
-
-
-@jax.named_scope("sampled_model")  # for profiles
-def _proposal(
-    model: _SampledPlan, marginals: Marginals, reg: jax.Array, state: State, is_wanted: jax.Array
-) -> jax.Array:
-    """The factor by which the model would multiply the columns' scaling.
-
-    Sinkhorn scales the model twice. The first fit is onto the marginals that the true plan has,
-    which takes the sample's noise out of them. The second goes on from there to the marginals that
-    the plan should have, and its scaling is the proposal. Each fit stops at `_MODEL_ERROR` times
-    the plan's error. So near the solution, where the two goals agree, the proposal is near 1
-    whatever was drawn.
-    """
-    rows, cols, (row_marginal, col_marginal) = state.rows, state.cols, marginals.sides
-    stage = Stage(
-        reg, _MODEL_ERROR * state.control.error, jnp.where(is_wanted, _MODEL_ITERATIONS, 0)
-    )
-
-    def fitted(last: _Fit, goal: tuple[Marginals, jax.Array]) -> tuple[_Fit, None]:
-        (own, ratio), (left, right) = goal, last.scalings
-        # `iteration` multiplies by this fit's own weights, and `model.b * right` is those weights
-        # times `right * ratio`. So the second fit starts from the plan at which the first ended.
-        K, (a, b) = model.products((left, right * ratio)), own.weights
-        sides = Side.start(a, rows.cut_off), Side.start(b, cols.cut_off)
-        end = light_loop(
-            lambda state: batch_max(state.control.is_running),
-            lambda state: iteration(Method(), own, reg, K, state)[0],
-            State(*sides, Control.start(stage, last.omega)),
-        )
-        return _Fit((end.rows.scaling, end.cols.scaling), end.control.omega), None
-
-    ones = jnp.ones_like(rows.target), jnp.ones_like(cols.target)
-    row_marginal = row_marginal.with_weights(rows.target)
-    as_it_is = marginals.between(
-        _smooth(row_marginal).rigid(), _smooth(col_marginal).with_weights(model.b).rigid()
-    )
-    as_it_should_be = marginals.between(row_marginal, col_marginal.with_weights(cols.target))
-    # A scan, so that the model's loop is compiled once.
-    goals = jax.tree.map(
-        lambda *x: jnp.stack(x), (as_it_is, ones[1]), (as_it_should_be, cols.ratio)
-    )
-    fit, _ = lax.scan(fitted, aligned(_Fit(ones, jnp.ones_like(reg)), state), goals)
-    return fit.scalings[1]

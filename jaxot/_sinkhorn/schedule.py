@@ -80,6 +80,10 @@ def run_stages(
     """
 
     def begin(stage: Stage, start: Start, earlier_iter: jax.Array) -> State:
+        if coarse_reg is not None and kernel.draws_pairs():
+            # Cells that are too wide for the problem's reg leave some points' potentials far off.
+            is_doubtful = (earlier_iter == 0) & (coarse_reg > problem.reg)
+            start = replace(start, is_cold=start.is_cold | is_doubtful)
         state = frames.first_state(problem, options, kernel, stage, start)
         state = state._replace(control=state.control.changed(earlier_iter=earlier_iter))
         if not sampling.applies(problem, options, kernel):

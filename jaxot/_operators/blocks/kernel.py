@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from jaxot._base.arrays import Flag, matmul
 from jaxot._base.records import record
@@ -130,13 +128,19 @@ def _times(K: "BlockMatrix", x: jax.Array) -> Product:
 
 
 def _times_with_draws(K: "BlockMatrix", seed: jax.Array, x: jax.Array) -> Product:
-    """`K @ x`, and for each row i some columns j, drawn in proportion to `K[i, j] * x[j]`."""
+    """`K @ x`, and for each row i some columns j with a large `K[i, j] * x[j]`."""
     n, m = K.shape
-    size = draws.padded_size(m)
+    size, places = m + -m % draws.GROUPS, -(-m // draws.GROUPS)
     K, x = K.with_columns(lengthened(K.cols, size), size), jnp.pad(x, (0, size - m))
-    total, drawn = K.by_rows(
-        lambda block, rows: draws.draw(block * x[None], rows, seed),
-        lax.iota(np.uint32, n),
-        headroom=1,
-    )
-    return Product(total, draws=drawn._replace(cols=jnp.minimum(drawn.cols, m - 1)))
+    col_noise = draws.noise(size, 2 * seed + 1)
+
+    def of_block(block: jax.Array, row_noise: jax.Array) -> tuple[jax.Array, draws.Draws]:
+        # Neighbouring columns may all be heavy, so they go to different groups.
+        terms = (block * x[None]).reshape(len(block), places, draws.GROUPS)
+        found = draws.RunningDraws.of(terms, (row_noise, col_noise), 1, 0, places)
+        return found.finished(
+            places, lambda group, place: jnp.minimum(draws.GROUPS * place + group, m - 1)
+        )
+
+    total, drawn = K.by_rows(of_block, draws.noise(n, 2 * seed), headroom=1)
+    return Product(total, draws=drawn)

@@ -46,7 +46,9 @@ class Lattice(NamedTuple):
         def part(numbered: tuple[jax.Array, Block]) -> jax.Array:
             number, block = numbered
             # In a batch, another element may have more blocks.
-            return through_block(rows, cols, block, self.step, jnp.where(number < self.listed, x, 0))
+            return through_block(
+                rows, cols, block, self.step, jnp.where(number < self.listed, x, 0)
+            )
 
         numbers = lax.iota(np.int32, len(self.blocks.lowered))
         return sum_blocks(part, (numbers, self.blocks), self.listed)

@@ -67,7 +67,7 @@ class Strips(NamedTuple):
         return self._by_strips(partial(self._over_chunks, lower, start), self.matrix.rows)
 
     def times_with_draws(self, seed: jax.Array, x: jax.Array) -> Product:
-        """`M @ x`, and for each row i some columns j. A draw favours large `M[i, j] * x[j]`."""
+        """`M @ x`, and for each row i some columns j with a large `M[i, j] * x[j]`."""
         (n, m), run = self.matrix.shape, self._cols_in_group
         row_noise, col_noise = draws.noise(n, 2 * seed), draws.noise(m, 2 * seed + 1)
 
@@ -77,16 +77,17 @@ class Strips(NamedTuple):
             def add(
                 so_far: RunningDraws, block: jax.Array, cols: jax.Array, number: jax.Array
             ) -> RunningDraws:
-                terms, noise = block * _at(x, cols, 0)[None], (own_noise, picked(col_noise, cols))
-                return so_far.with_terms(terms, noise, number * run, places)
+                terms = (block * _at(x, cols, 0)[None]).reshape(len(block), draws.GROUPS, run)
+                noise = own_noise, picked(col_noise, cols)
+                return so_far.joined(RunningDraws.of(terms, noise, 2, number * run, places))
 
-            found = self._over_chunks(add, RunningDraws.start(self._height, x.dtype), rows, listing)
-            chunk, place = jnp.divmod(found.places(places), run)
-            # From a place in a chunk back to a column: the inverse of `_interleaved`.
-            place += run * lax.iota(np.int32, draws.GROUPS)[None]
-            member, cell = jnp.divmod(place, self._cells_in_chunk)
-            cols = self._col_cells[listing.cells[chunk, cell], member]
-            total, drawn = draws.of_groups(jnp.minimum(cols, m - 1), found.masses)
+            def column(group: jax.Array, place: jax.Array) -> jax.Array:
+                """The inverse of `_interleaved`."""
+                cell, member = jnp.divmod(draws.GROUPS * place + group, self.cells[1].shape[1])
+                return jnp.minimum(self._col_cells[listing.cells.ravel()[cell], member], m - 1)
+
+            start = RunningDraws.start((self._height, draws.GROUPS), x.dtype)
+            total, drawn = self._over_chunks(add, start, rows, listing).finished(places, column)
             return Product(total, draws=drawn)
 
         return self._by_strips(strip, (self.matrix.rows, row_noise))
@@ -135,8 +136,8 @@ class Strips(NamedTuple):
         return jnp.pad(self.cells[1], [(0, 1), (0, 0)], constant_values=self.matrix.shape[1])
 
     def _interleaved(self, cells: jax.Array) -> jax.Array:
-        """A chunk's columns, in an order in which each group of draws has some of every cell."""
-        return self._col_cells[cells].T.ravel()
+        """A chunk's columns, one group of draws after another. Neighbours go to different groups."""
+        return self._col_cells[cells].reshape(-1, draws.GROUPS).T.ravel()
 
     def _listing(self, is_listed: jax.Array) -> _Listing:
         count, width = len(is_listed), self._cells_in_chunk
