@@ -13,3 +13,10 @@ SMALL_CENTROIDS = changing(
     most_stored_pairs=0, fewest_pooled_pairs=0, fewest_pooled_points=0, centroid_points=4
 )
 SMALL_TILES = changing(SMALL_CENTROIDS, fewest_tiled_pairs=0, cell_points=4, chunk_pairs=128)
+SMALL_LATTICE = changing(
+    SMALL_TILES,
+    pairs_per_block_visit=(1e-3, 1e-3, 1e-3),
+    most_lattice_blocks=64,
+    lattice_chunk_points=10,
+    far_points=2,
+)

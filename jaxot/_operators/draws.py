@@ -58,7 +58,7 @@ class RunningDraws(NamedTuple):
     ) -> Self:
         """From terms that have an axis for the rows, one for the groups, and this `axis`.
 
-        That runs over some of a group's `places`, from `first_place`. A CPU is fastest if it is last.
+        It runs over some of a group's `places`, from `first_place`, and is fastest if it is last.
         """
         pair_noise = noise[0][:, None, None] * noise[1].reshape(1, *terms.shape[1:])
         lots = (_bits(terms) - _bits((pair_noise >> 1).astype(np.int32))) & ~_place_mask(places)

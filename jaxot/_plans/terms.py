@@ -118,7 +118,10 @@ class ScaledKernel(EntrywiseTerm):
         frames = at(self.frames[0], rows) + at(self.frames[1], cols)
         # Near the frames, the energy is rounded as in a product. Far from them, it is not clamped.
         energies = energy(costs, *self.scale)
-        near = math.log(2) * (frames.astype(costs.dtype) - energies)
+        whole = lax.round(lax.stop_gradient(energies))
+        near = math.log(2) * (
+            (frames - whole.astype(np.int32)).astype(costs.dtype) + (whole - energies)
+        )
         far = math.log(2) * frames.astype(costs.dtype) - finite(costs, self.scale.reference) * (
             math.log(2) * self.scale.bits
         )

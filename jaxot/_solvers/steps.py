@@ -31,8 +31,8 @@ _STRANDED = (
     "that point zero weight, or pass unbalanced=rho."
 )
 _OUT_OF_RANGE = (
-    "A point with weight has only costs of over 20 million times reg, far above the others, as "
-    "when a huge cost bans all its pairs. Give it zero weight, lower that cost, or raise reg."
+    "A point with weight has only costs of over 20 million times reg, or rho if unbalanced. If a "
+    "huge cost is meant to ban all its pairs, give it zero weight. Otherwise raise reg or rho."
 )
 
 
@@ -46,7 +46,7 @@ class StepsResult(Stored):
         transport_cost: `<P, C>`.
         f: The row potentials: `P[i, j] = a[i] * b[j] * exp((f[i] + g[j] - C[i, j]) / reg)`.
         g: The column potentials, as the steps leave them: no constant is moved to or from `f`.
-        plan: `P`. Its rows sum to `a`, or if unbalanced to `a * exp(-f / rho)`.
+        plan: `P`. Up to rounding, its rows sum to `a`, or if unbalanced to `a * exp(-f / rho)`.
         error: The L1 distance from the plan's column sums to `b`, or if unbalanced to
             `b * exp(-g / rho)`, over the plan's mass.
     """

@@ -60,9 +60,11 @@ def origin_of(
         return jnp.concatenate([jnp.where(keep, jnp.abs(x - base), 0) for x, base, keep in sides])
 
     if isinstance(cost.matrix, BlockMatrix):
-        # The subtraction leaves up to a few ulp of the potentials, which the frames must hold.
+        # The subtraction leaves a few ulp of the potentials, which the frames must hold. If two
+        # passes may differ by that much, the scalings must.
+        ulps = 8 / LARGEST_FRAME if cost.matrix.rounds_alike else 1 / 2
         sizes = sizes_from((0, 0))
-        reg = _resolvable(reg, 8 * epsilon(reg) / LARGEST_FRAME, sizes.max(), sizes)
+        reg = _resolvable(reg, ulps * epsilon(reg), sizes.max(), sizes)
         scale = Scale(jnp.zeros_like(reg), bits_per_unit(reg))
         return Origin(matrix.shifted((f, g)), (f, g), scale, reg, (f, g), (f, g))
 

@@ -1,8 +1,16 @@
 """From a problem to the steps, and from their last iterate to what a caller reads.
 
 The weights are held as shares `(p, q)` of their totals `(A, B)`. With the potentials `(r, s)` in
-bits above their `Origin.bases`, the plan is `A * outer(p, q) * 2 ** (r + s - energy)`. That is the
-caller's `outer(a, b) * exp((f + g - C) / reg)` if the columns' base is lowered by `reg * log(B)`.
+bits, the plan is `A * outer(p, q) * 2 ** (r + s - energy)`. That is the caller's
+`outer(a, b) * exp((f + g - C) / reg)` for
+
+    f = row_base + r / bits,    g = col_base - reg * log(B) + s / bits.
+
+The steps' soft minima are over the shares. The caller's are over the weights, which makes them
+
+    row_base + soft minimum / bits,    col_base - reg * log(A) + soft minimum / bits.
+
+So before a penalty softens it, a column's potential is its soft minimum plus `log2(B / A)`.
 """
 
 from typing import NamedTuple
@@ -63,10 +71,11 @@ def unrolled(
             marginal.weights, marginal.masked, None if marginals.is_balanced else softening
         )
 
-    # The rows' weights are A times their shares, so the columns' soft minimum is `-reg * log(A)`
-    # from the origin's base. That is `lift` above their own.
-    lowered, lift = reg * jnp.log(cols.total), reg * (jnp.log(cols.total) - jnp.log(rows.total))
-    sides = side_of(rows, row_base, 0 * lift), side_of(cols, col_base - lowered, lift)
+    log_A, log_B = jnp.log(rows.total), jnp.log(cols.total)
+    sides = (
+        side_of(rows, row_base, jnp.zeros_like(reg)),
+        side_of(cols, col_base - reg * log_B, reg * (log_B - log_A)),
+    )
     ceiling = jnp.where(rows.weights > 0, np.inf, (origin.hard[0] - row_base) * bits + _LEAD_BITS)
     first = Bits.of(jnp.minimum((start - row_base) * bits, ceiling))
     if steps_per_kernel:
@@ -81,7 +90,7 @@ def unrolled(
         return marginal.stepped(soft, found.is_cut_off & ~found.is_out_of_range, reg)
 
     f = potential(rows, last.rows, row_base, origin.hard[0])
-    g = potential(cols, last.cols, col_base - reg * jnp.log(rows.total), origin.hard[1])
+    g = potential(cols, last.cols, col_base - reg * log_A, origin.hard[1])
     u, v = (side.vector(side.potential(found)) for side, found in zip(sides, last, strict=True))
     root = jnp.sqrt(rows.total)
     kernel = ScaledKernel(origin.scale, (u.frame, v.frame), root * u.scaling, root * v.scaling)

@@ -301,6 +301,10 @@ class Cost(Stored, abc.ABC):
         """The `summary` of each group of costs, and whether the input is invalid."""
 
     @abc.abstractmethod
+    def _has_two_clouds(self, counted: jax.Array) -> Flag:
+        """As `Source.has_two_clouds`."""
+
+    @abc.abstractmethod
     def _scaled(self, factor: Factor) -> Self: ...
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxot._base import checks
-from jaxot._base.arrays import is_positive
+from jaxot._base.arrays import is_positive, tiny
 from jaxot._base.records import record, static
 from jaxot._base.tangents import divide, substitute
 from jaxot.costs._entry_checks import extra_roundings, unit_roundoff
@@ -32,9 +32,11 @@ class Factor:
                 f"{name} must be a scalar, but has shape {number.shape}. For a factor that differs "
                 "by pair, use costs.dense or costs.pairwise. For a batch of factors, use jax.vmap."
             )
-        hint = "To maximise a score, build the cost from its negative."
+        known = checks.exact_on_host(name, number)
+        is_negative = known is not None and known < 0
+        hint = "To maximise a score, build the cost from its negative." if is_negative else ""
         leading = checks.positive(name, given, dtype, hint=hint)
-        if (known := checks.exact_on_host(name, number)) is not None:
+        if known is not None:
             leading = known.astype(dtype)
             return cls(checks.to_device(np.array([leading, known - leading], dtype)), divides)
         rest = lax.stop_gradient(number - leading.astype(number.dtype)).astype(dtype)
@@ -51,12 +53,16 @@ class Factor:
         """A bound on the relative error of `value`: from the digits, their sum and the division."""
         digits = self.digits.astype(dtype)
         roundings = 3 + (extra_roundings("div", digits) if self.divides else 0)
-        lost = DIGITS_ERROR if self.digits.dtype == np.float32 else 0
-        return jnp.asarray(roundings * unit_roundoff(dtype) + lost, dtype)
+        if self.digits.dtype == dtype:
+            return jnp.asarray(roundings * unit_roundoff(dtype), dtype)
+        # The digits may be coarser than this dtype, and their second part may have underflowed.
+        lost = DIGITS_ERROR + tiny(self.digits) / lax.stop_gradient(jnp.abs(digits[0]))
+        return roundings * unit_roundoff(dtype) + lost
 
     def on_host(self) -> float | None:
-        """`value` in float64, to within `DIGITS_ERROR`. None if it is traced or invalid."""
+        """`value` in float64, to within `DIGITS_ERROR`. None if that cannot be had."""
         digits = checks.known(self.digits)
-        if digits is None or not 0 < (number := float(digits.sum(dtype=np.float64))) < np.inf:
+        least = tiny(self.digits) / DIGITS_ERROR  # below which the second part underflows
+        if digits is None or not least < (number := float(digits.sum(dtype=np.float64))) < np.inf:
             return None
         return 1 / number if self.divides else number

@@ -124,6 +124,9 @@ class FromClouds(Source):
     def zeros_are_exact(self, counted: jax.Array) -> Flag:
         return are_equal_at(self.x, self.y, counted)
 
+    def has_two_clouds(self, counted: jax.Array) -> Flag:
+        return jnp.logical_not(self.zeros_are_exact(counted))
+
     def has_one_cloud(self) -> bool:
         def are_same(x: jax.Array, y: jax.Array) -> bool:
             # Under an eager `grad`, equal values may still have different derivatives.

@@ -77,10 +77,7 @@ class FromGrid(Source):
         )
 
     def mean(self, pairs: AllPairs, usable: Usable, counted: Pair) -> tuple[jax.Array, jax.Array]:
-        mean, invalid = self.summarised(
-            lambda x, shares: (x * shares).sum(1), pairs, usable, counted
-        )
-        return mean[0], invalid
+        return self.mean_of_counted(pairs, usable, counted)
 
     def summarised(
         self, summary: Summary, pairs: AllPairs, usable: Usable, counted: Pair

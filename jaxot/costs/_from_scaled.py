@@ -47,6 +47,8 @@ class FromScaled(Source):
         return matrix.scaled(factor, self.factor.error(dtype)), invalid | factor_is_invalid
 
     def mean(self, pairs: AllPairs, usable: Usable, counted: Pair) -> tuple[jax.Array, jax.Array]:
+        if not self.is_distance:  # a cost that forbids its pair must not be scaled
+            return self.mean_of_counted(pairs, usable, counted)
         mean, invalid = self.source.mean(pairs, usable, counted)
         factor, factor_is_invalid = self.factor.value(mean.dtype)
         return multiplied(mean, factor), invalid | factor_is_invalid
@@ -100,8 +102,12 @@ class FromScaled(Source):
     def zeros_are_exact(self, counted: jax.Array) -> Flag:
         return self.source.zeros_are_exact(counted)
 
+    def has_two_clouds(self, counted: jax.Array) -> Flag:
+        return self.source.has_two_clouds(counted)
+
+    @property
+    def unscaled(self) -> Source:
+        return self.source.unscaled
+
     def has_one_cloud(self) -> bool:
         return self.source.has_one_cloud()
-
-    def sides_on_host(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        return self.source.sides_on_host()

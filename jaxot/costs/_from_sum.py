@@ -52,6 +52,13 @@ class FromSum(Source):
         formula = Sum.of(first.formula, second)
         return full_matrix(pairs, formula), first_is_invalid | second_is_invalid
 
+    def mean(self, pairs: AllPairs, usable: Usable, counted: Pair) -> tuple[jax.Array, jax.Array]:
+        mean = Source.mean if self.is_distance else Source.mean_of_counted
+        return mean(self, pairs, usable, counted)
+
+    def has_two_clouds(self, counted: jax.Array) -> Flag:
+        return self.source.has_two_clouds(counted) | self.other._has_two_clouds(counted)
+
     def within(self) -> tuple[Self, Self] | None:
         sources, others = self.source.within(), self.other._self_costs()
         if sources is None or others is None:

@@ -68,8 +68,6 @@ class FullCost(Cost):
     _pairs: AllPairs
     _hides_difference: jax.Array  # whether x and y may differ in digits that the dtype has lost
 
-    _distinct = np.False_  # type: ignore[assignment]
-
     _FIELDS = ("_source", "_pairs", "_input_status", "_masks", "_hides_difference")
     _INSTEAD_OF_DENSE = "Use fewer points"
 
@@ -201,13 +199,17 @@ class FullCost(Cost):
         found = self._source.geometry(self._as_built._usable_or_all, most_dimensions)
         if found is None:
             return None
-        found = found._replace(equal_means_equal=not hides)
+        found = found._replace(equal_means_equal=found.equal_means_equal and not hides)
         return found._replace(x=found.y, y=found.x) if self._pairs.transposed else found
 
     def _has_columns_of(self, other: Cost) -> bool:
-        if not isinstance(other, FullCost) or type(other._source) is not type(self._source):
+        if not isinstance(other, FullCost):
             return True
-        ours, theirs = (x._source.sides_on_host()[not x._pairs.transposed] for x in (self, other))
+        if type(other._source.unscaled) is not type(self._source.unscaled):
+            return True
+        ours, theirs = (
+            x._source.unscaled.sides_on_host()[not x._pairs.transposed] for x in (self, other)
+        )
         if ours is None or theirs is None:
             return True
         if ours.shape != theirs.shape:
@@ -215,6 +217,17 @@ class FullCost(Cost):
         # A builder may have moved the origin. Masked points may be NaN.
         ours, theirs = (np.nan_to_num(x.astype(float) - x[:1]) for x in (ours, theirs))
         return bool(np.abs(ours - theirs).max() <= _SAME_POINTS * np.abs(ours).max())
+
+    def _has_two_clouds(self, counted: jax.Array) -> Flag:
+        return self._source.has_two_clouds(counted)
+
+    @property
+    def _distinct(self) -> Flag:  # type: ignore[override]
+        """Only for a sum that lacks self costs, and so would otherwise serve as its own."""
+        if self._source.within() is not None or self.shape[0] != self.shape[1]:
+            return False
+        with jax.ensure_compile_time_eval():
+            return self._has_two_clouds(self._usable[0])
 
     def _has_one_cloud(self) -> bool:
         return self._pairs.symmetric or self._source.has_one_cloud()

@@ -21,7 +21,7 @@ from jaxot._operators.blocks.rule import Formula, GivenEntries
 from jaxot._operators.choice import full_matrix
 from jaxot._operators.matrix import CostMatrix
 from jaxot.costs._geometry import Geometry
-from jaxot.costs._statistics import Summary
+from jaxot.costs._statistics import Summary, partial_mean
 
 # For each side, a mask of the points that have valid coordinates, or None if all do.
 Usable = tuple[AnyArray | None, AnyArray | None]
@@ -80,6 +80,14 @@ class Source(abc.ABC):
     def has_one_cloud(self) -> bool:
         return False
 
+    def has_two_clouds(self, counted: jax.Array) -> Flag:
+        """Whether the `counted` rows and columns are known to be different points."""
+        return False
+
+    @property
+    def unscaled(self) -> "Source":
+        return self
+
     def geometry(self, usable: Usable, most_dimensions: int) -> Geometry | None:
         return None
 
@@ -97,6 +105,13 @@ class Source(abc.ABC):
         matrix, invalid = self.matrix(pairs, dtype, usable, counted)
         a, b = (uniform_on(x, dtype) for x in counted)
         return (a * matrix.times(b)).sum(), invalid
+
+    def mean_of_counted(
+        self, pairs: AllPairs, usable: Usable, counted: Pair
+    ) -> tuple[jax.Array, jax.Array]:
+        """`mean` pair by pair, which is right even if a pair that does not count is forbidden."""
+        by_group, invalid = self.summarised(partial_mean, pairs, usable, counted)
+        return by_group.sum(), invalid
 
     def summarised(
         self, summary: Summary, pairs: AllPairs, usable: Usable, counted: Pair
@@ -233,6 +248,9 @@ class FromRule(Source):
 
     def zeros_are_exact(self, counted: jax.Array) -> Flag:
         return are_equal_at(self.formula.x, self.formula.y, counted)
+
+    def has_two_clouds(self, counted: jax.Array) -> Flag:
+        return jnp.logical_not(self.zeros_are_exact(counted))
 
     def sides_on_host(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         x, y = (checks.on_host(jax.tree.leaves(z)[0]) for z in (self.formula.x, self.formula.y))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -52,7 +53,7 @@ from jaxot.costs._sparse_arithmetic import (
     union_of_pairs,
     union_of_stencils,
 )
-from jaxot.costs._statistics import Summary
+from jaxot.costs._statistics import Summary, partial_mean
 
 _Kind = TypeVar("_Kind", bound="BackgroundCost")
 
@@ -216,6 +217,9 @@ class BackgroundCost(Cost):
         matrix, _, invalid = self._matrix(dtype, counted)
         assert isinstance(matrix, SparseMatrix)
         return StoredEntries.of(matrix), invalid | (self._input_status != 0)
+
+    def _has_two_clouds(self, counted: jax.Array) -> Flag:
+        return self._distinct
 
     def _zeros_are_exact(self, counted: jax.Array) -> Flag:
         """With an absolute error and costs of both signs, a 0 may be one that cancelled."""
@@ -421,9 +425,7 @@ def _from_sparse(matrix: object, background: ArrayLike) -> SparseCost:
 
 @plan_jit
 def _mean(_: None, cost: BackgroundCost) -> jax.Array:
-    mean, invalid = cost._summarised(
-        lambda x, shares: (jnp.where(shares > 0, x, 0) * shares).sum(1)
-    )
+    mean, invalid = cost._summarised(partial_mean)
     return nan_if(mean[0], invalid)
 
 
@@ -448,7 +450,9 @@ def _sum(first: BackgroundCost, second: BackgroundCost) -> BackgroundCost:
     kind = GridCost if stencil else SparseCost
     with jax.ensure_compile_time_eval():
         distinct = first._distinct | second._distinct
-    found = assemble(kind, union.pattern, values, background)._replace(
+        searches = [cost._needed for cost in costs if cost._needed is not None]
+        needed = functools.reduce(jnp.maximum, searches) if searches else None
+    found = assemble(kind, union.pattern, values, background, needed=needed)._replace(
         **fields, _rounding=rounding, _distinct=distinct, _cheap=first._cheap and second._cheap
     )
     sharding = first._sharding or second._sharding

@@ -23,6 +23,11 @@ Summary = Callable[[jax.Array, jax.Array], jax.Array]
 """From costs and their shares, both `(groups, size)`, a number for each group."""
 
 
+def partial_mean(costs: jax.Array, shares: jax.Array) -> jax.Array:
+    """Each group's part of the mean."""
+    return (jnp.where(shares > 0, costs, 0) * shares).sum(1)
+
+
 @plan_jit
 def maximum(_: None, cost: "Cost") -> jax.Array:
     def of_group(costs: jax.Array, shares: jax.Array) -> jax.Array:
@@ -47,7 +52,7 @@ def deviation(_: None, cost: "Cost") -> jax.Array:
     by_group, invalid = cost._summarised(of_group)
     total = _root_sum_of_squares(finite(by_group, 0), 1)
     total = jnp.where((by_group == np.inf).any(), np.inf, total)
-    return nan_if(total, invalid | jnp.isnan(by_group).any())
+    return nan_if(total, invalid | jnp.isnan(mean) | jnp.isnan(by_group).any())
 
 
 def _or_nan(found: jax.Array, costs: jax.Array, shares: jax.Array) -> jax.Array:

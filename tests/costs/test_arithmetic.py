@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from problems import largest_array, problem, simplex, slow
-from sizes import SMALL_TILES
+from sizes import SMALL_LATTICE
 
 import jaxot
 from jaxot import costs
@@ -27,10 +27,10 @@ def matrix_of(cost):
 
 
 def test_a_multiple_has_the_same_kind_of_matrix():
-    with on_platform(SMALL_TILES(platform())):
+    with on_platform(SMALL_LATTICE(platform())):
         kinds = [costs.points(X, Y), costs.grid((30, 30)), costs.grid((5, 5), radius=2)]
         found = [type(matrix_of(np.float32(3) * cost / 7)).__name__ for cost in kinds]
-    assert found == ["TiledMatrix", "SeparableMatrix", "SparseMatrix"]
+    assert found == ["LatticeMatrix", "SeparableMatrix", "SparseMatrix"]
 
 
 def test_scaled_structures_keep_gromov_wasserstein_linear_and_one_cloud_stays_one():
@@ -220,3 +220,33 @@ def test_terms_with_reordered_labels_warn():
     table = pd.DataFrame(SQUARES, index=list("abcdefghijk"))
     with pytest.warns(UserWarning, match="different orders"):
         costs.dense(table) + costs.dense(table[::-1])
+
+
+def test_a_symmetric_sum_between_two_clouds_is_not_its_own_self_cost():
+    x = np.linspace(0, 1, 5) ** 2
+    for near in (costs.points(x, 1 - x, radius=5), costs.grid(5, radius=2)):
+        with pytest.raises(ValueError, match="two different clouds"):
+            jaxot.sinkhorn_divergence(costs.points(x, 1 - x) + near, reg=0.1)
+
+
+def test_forbidden_pairs_in_padding_do_not_count():
+    padded = costs.points([0.0, 1, 2], [0.0, 1], mask=(np.arange(3) < 2, None))
+    bans = jaxot.SparseCost.from_dense([[0, 1], [1, 0], [np.inf] * 2], background=np.inf)
+    assert_allclose(_statistics(padded + bans), [1, 2, 1])
+    assert (1e-28 * costs.dense([[1e30, 1]])).mean() == np.inf
+
+
+def test_a_sparse_term_may_store_nothing():
+    cost = costs.points(X, Y + 100, radius=1) + costs.points(X, Y)
+    assert_allclose(cost.todense(), SQUARES + 1)
+
+
+def test_stretching_does_not_make_different_points_equal():
+    res = jaxot.approx_ot(2 * costs.points([1, 1e-20], [1, 0.0], p=1), accuracy=1e-3)
+    assert res.lower_bound <= 1e-20 <= res.value
+
+
+def test_extend_sees_through_a_factor_that_the_columns_differ():
+    plan = jaxot.sinkhorn_steps(costs.points(X, Y) / 2, reg=1, steps=1).plan
+    with pytest.raises(ValueError, match="other points"):
+        plan.extend(costs.points(X, Y[::-1]))

@@ -44,14 +44,25 @@ def test_no_pair_exceeds_its_tiles_bound_and_far_tiles_are_ruled_out(p, period):
     assert (bound[exact < np.median(exact)] < 0).mean() > 0.8
 
 
-def test_a_race_draws_about_in_proportion_and_sums_exactly():
-    rows, run = 4000, 6
-    weights = np.float32([1, 0, 2, 3, 1, 2, 4, 0, 1, 3, 2, 1])  # of each group, in two chunks
-    running = draws.RunningDraws.start(rows, np.float32)
-    row_noise, col_noise = (draws.noise(k, jnp.int32(k)) for k in (rows, 2 * run * draws.GROUPS))
+def test_the_heaviest_is_exact_and_a_race_draws_the_rest_about_in_proportion():
+    rows, run, groups = 4000, 6, draws.GROUPS
+    weights = np.float32([1, 0, 2, 30, 1, 2, 4, 0, 1, 50, 2, 1])  # of each group, in two chunks
+    running = draws.RunningDraws.start((rows, groups), np.float32)
+    row_noise, col_noise = (draws.noise(k, jnp.int32(k)) for k in (rows, 2 * run * groups))
     for chunk, noise in enumerate(col_noise.reshape(2, -1)):
-        terms = jnp.tile(weights.reshape(2, run)[chunk], (rows, draws.GROUPS))
-        running = running.with_terms(terms, (row_noise, noise), jnp.int32(chunk * run), 2 * run)
-    shares = np.bincount(np.ravel(running.places(2 * run))) / (rows * draws.GROUPS)
-    assert (np.asarray(running.masses) == weights.sum()).all()
-    np.testing.assert_allclose(shares, weights / weights.sum(), rtol=0.15)
+        terms = jnp.tile(weights.reshape(2, run)[chunk], (rows, groups, 1))
+        found = draws.RunningDraws.of(terms, (row_noise, noise), 2, chunk * run, 2 * run)
+        running = running.joined(found)
+    total, drawn = running.finished(2 * run, lambda group, place: place)
+    assert (np.asarray(total) == groups * weights.sum()).all() and (drawn.heavy_cols == 9).all()
+    np.testing.assert_allclose(drawn.heavy_shares, 50 / (groups * weights.sum()), rtol=1e-6)
+    shares, rest = np.bincount(np.ravel(drawn.drawn_cols)) / (rows * groups), weights.copy()
+    rest[9] = 0
+    np.testing.assert_allclose(shares, rest / rest.sum(), atol=0.12)
+    assert not shares[rest == 0].any() and shares[rest > 0].all()
+
+
+def test_equal_terms_are_all_counted():
+    terms, noise = jnp.ones((1, draws.GROUPS, 5), np.float32), draws.noise(80, jnp.int32(0))
+    found = draws.RunningDraws.of(terms, (noise[:1], noise), 2, 0, 5)
+    assert (found.heavy == 1).all() and (found.others == 4).all()

@@ -16,7 +16,7 @@ import oracles
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from scipy.sparse import csgraph
-from sizes import SMALL_CENTROIDS, SMALL_TILES, changing
+from sizes import SMALL_CENTROIDS, SMALL_LATTICE, SMALL_TILES, changing
 
 import jaxot
 from jaxot import costs
@@ -318,6 +318,7 @@ PAST_THRESHOLDS = [
         tiled,
         changing(SMALL_TILES, cell_points=2, most_cells=3, centroid_points=2, most_centroids=3),
     ),
+    Kind("lattice", partial(points, d=3), changing(SMALL_LATTICE, most_lattice_blocks=8)),
     Kind(
         "pooled_grid",
         partial(grid, fewest_points=144),

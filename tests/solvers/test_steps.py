@@ -55,7 +55,7 @@ def test_a_reg_below_all_rounding_gives_the_hard_potentials(kind, default_config
     sol = jaxot.sinkhorn_steps(cost, reg=1e-30, steps=2)
     g = p.C.min(0)
     assert_allclose(np.r_[sol.f, sol.g], np.r_[(p.C - g).min(1), g], atol=2e-6)
-    assert_allclose(sol.plan.marginals()[0], 1 / len(p.C), rtol=1e-5)
+    assert_allclose(np.exp(sol.plan.log_at(*np.indices(p.C.shape))).sum(1), 1 / len(p.C), rtol=1e-5)
 
 
 def test_a_point_that_a_huge_cost_bans_leaves_the_others_sharp(default_config):

@@ -58,7 +58,7 @@ def quadrature(accuracy: jax.Array, dimensions: int) -> Pair:
     """The step, and the margin of nodes past the outermost midpoints, for this relative error.
 
     With `s = 4 * log(2)`, each axis has an error of about `2 * exp(-pi ** 2 / (s * step ** 2))`, by
-    Poisson's summation formula. The two tails past the margin add less than `exp(-s * margin ** 2)`.
+    Poisson's summation formula. The tails past the margin add less than `exp(-s * margin ** 2)`.
     """
     exponent, s = jnp.log(4 * dimensions / accuracy), 4 * math.log(2)
     return np.pi * lax.rsqrt(s * exponent), jnp.sqrt(exponent / s)

@@ -33,12 +33,22 @@ from jaxot._platforms.choice import platform
 _MOST_DIMENSIONS = 3
 _FINEST_ULPS = 16  # the accuracy for a plan's readers and for derivatives: about their rounding
 _COARSEST = 1e-3  # the accuracy, however loose a solve's tolerance is
+# On the lattice a solve takes no sampled steps, and so more iterations. Its products must be this
+# many times as fast as those of the tiles.
+_SOLVES_ADVANTAGE = 2
 _TILES_REACH = 12  # about how wide the tiles that hold a row's mass are, in the lattice's unit
 
 
 def suits_lattice(embedding: Embedding) -> bool:
-    is_gaussian = embedding.p == 2 and embedding.period is None
-    return is_gaussian and embedding.is_exact and embedding.x.shape[1] <= _MOST_DIMENSIONS
+    """Whether the kernel is a Gaussian, on enough points that even one block could pay."""
+    (n, d), m = embedding.x.shape, len(embedding.y)
+    is_gaussian = embedding.p == 2 and embedding.period is None and embedding.is_exact
+    return is_gaussian and d <= _MOST_DIMENSIONS and _blocks_in_a_pass(n, m, d) >= _SOLVES_ADVANTAGE
+
+
+def _blocks_in_a_pass(n: int, m: int, d: int) -> float:
+    """How many blocks take as long as a pass over all the pairs."""
+    return n * m / ((n + m) * platform().pairs_per_block_visit[d - 1])
 
 
 class _LatticeSide(NamedTuple):
@@ -162,8 +172,7 @@ def _affordable_blocks(
     rows: Chunked, cols: Chunked, shape: tuple[int, int], advantage: float
 ) -> tuple[jax.Array, int]:
     """How many blocks take `1 / advantage` of the time of the tiles, and a static bound on that."""
-    (n, m), d = shape, len(rows.axes)
-    most = n * m / ((n + m) * platform().pairs_per_block_visit[d - 1] * advantage)
+    most = _blocks_in_a_pass(*shape, len(rows.axes)) / advantage
     # The tiles' share of the pairs, if the points fill their box evenly. Clumps raise it.
     lengths = jnp.minimum(*(high - low for low, high in map(bounding_box, (rows, cols))))
     room = min(math.ceil(most), platform().most_lattice_blocks)
@@ -189,8 +198,9 @@ class LatticeKernel(TiledKernel):
     matrix: LatticeMatrix
 
     def with_products(self, use: Callable[[Products], Result], request: Request) -> Result:
-        """Without sampled steps a solve takes more iterations, so the lattice needs an advantage."""
-        K = self.matrix.on_lattice(request.scale, request.frames, request.accuracy, advantage=2)
+        K = self.matrix.on_lattice(
+            request.scale, request.frames, request.accuracy, advantage=_SOLVES_ADVANTAGE
+        )
         products = Products(
             lambda v: Product(K.times(v)),
             lambda u: Product(K.T.times(u)),

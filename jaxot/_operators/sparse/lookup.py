@@ -34,7 +34,7 @@ class SortedPairs(NamedTuple):
 
         strides = 1 << lax.iota(np.int32, size.bit_length())[::-1]
         start = jnp.zeros(jnp.broadcast_shapes(rows.shape, cols.shape), np.int32)
-        return lax.scan(advanced, aligned(start, (self, rows, cols)), strides)[0]
+        return lax.scan(advanced, aligned(start, (self, rows, cols)), strides)[0] if size else start
 
     def find(self, rows: jax.Array, cols: jax.Array) -> jax.Array:
         """Each pair's first place in the list, or -1."""

@@ -58,7 +58,7 @@ class StoredEntries(Rule[jax.Array]):
         """For each pair of the block, its place among the values, or -1."""
         (pairs, starts), m = self.tables[0], len(self.tables[1].starts)
         # A few columns are searched for. For more, it is faster to write out the whole rows.
-        if len(cols) * len(pairs.rows).bit_length() < m:
+        if len(cols) * len(pairs.rows).bit_length() < m:  # as it is if nothing is stored
             return pairs.find(rows[:, None], cols[None])
         run = at(starts, rows)[:, None] + lax.iota(np.int32, self.longest[0])[None]
         own_cols = jnp.where(at(pairs.rows, run) == rows[:, None], at(pairs.cols, run), m)

@@ -136,7 +136,7 @@ class Strips(NamedTuple):
         return jnp.pad(self.cells[1], [(0, 1), (0, 0)], constant_values=self.matrix.shape[1])
 
     def _interleaved(self, cells: jax.Array) -> jax.Array:
-        """A chunk's columns, one group of draws after another. Neighbours go to different groups."""
+        """A chunk's columns, one group of draws after another. Neighbours are in different ones."""
         return self._col_cells[cells].reshape(-1, draws.GROUPS).T.ravel()
 
     def _listing(self, is_listed: jax.Array) -> _Listing:
