@@ -7,13 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import colours, photograph
+from common import colours, patches, photograph
 from footprint import peak_gigabytes
 from harness import agree, in_new_process, report, seconds, timed
+from pygsp import graphs
+from sklearn.datasets import load_digits
 
 import jaxot
 
 PHOTOGRAPHS = ("coffee", "astronaut"), ("chelsea", "rocket")
+STIPPLED = "camera", "astronaut"
 SAMPLED_ROWS = 2048  # a bare pass is timed on these, and scaled
 
 
@@ -43,12 +46,30 @@ def pixels(names: tuple[str, str], n: int) -> list[np.ndarray]:
     return [np.float32(rng.choice(z, n) + rng.random((n, 3)) / 255) for z in images]
 
 
-def clusters(n: int, count: int, decay: float) -> list[np.ndarray]:
-    """In 30-D, filled unequally. With `decay`, later axes vary less, as principal components do."""
-    rng, scales = np.random.default_rng(0), np.arange(1, 31) ** -decay
-    centres, widths = 3 * scales * rng.normal(size=(count, 30)), (1 + scales) / (4 if decay else 2)
-    labels = (rng.choice(count, n, p=rng.dirichlet(np.full(count, 5))) for _ in range(2))
-    return [np.float32(centres[k] + widths * rng.normal(size=(n, 30))) for k in labels]
+def stippled(names: tuple[str, str], n: int) -> list[np.ndarray]:
+    """Points in the plane, drawn in proportion to two photographs' squared brightness."""
+    rng, clouds = np.random.default_rng(0), []
+    for name in names:
+        chances = np.float64(photograph(name, 512).ravel()) ** 2
+        drawn = rng.choice(len(chances), n, p=chances / chances.sum())
+        clouds.append(np.float32(np.stack(np.divmod(drawn, 512), 1) + rng.random((n, 2))) / 512)
+    return clouds
+
+
+def bunnies(n: int) -> list[np.ndarray]:
+    """Points near the Stanford bunny's vertices, and near those of a sheared copy."""
+    rng, vertices = np.random.default_rng(0), graphs.Bunny().coords
+    shapes = vertices, vertices @ np.array([[1, 0.5, 0], [0, 1, 0], [0, 0.3, 1]]) + vertices.std(0)
+    jitter = 0.02 * vertices.std(0)
+    return [np.float32(rng.choice(z, n) + jitter * rng.normal(size=(n, 3))) for z in shapes]
+
+
+def resampled(data: np.ndarray, n: int, jitter: float) -> list[np.ndarray]:
+    """Two draws from real points, the second favouring some. They fall into weakly linked clumps."""
+    rng, widest = np.random.default_rng(0), data[:, data.std(0).argmax()]
+    chances = np.ones(len(data)), np.exp(widest / widest.std() / 3)
+    draws = (rng.choice(data, n, p=x / x.sum()) for x in chances)
+    return [np.float32(z + jitter * rng.normal(size=z.shape)) for z in draws]
 
 
 @jax.jit
@@ -136,16 +157,41 @@ def solves() -> None:
     for names in (("camera", "astronaut"), ("coins", "moon")):
         cost, images = jaxot.costs.grid((128, 128), p=1), [photograph(z, 128) for z in names]
         in_passes(f"128x128, p = 1, {' and '.join(names)}", cost, (places, places), 0.01, images)
-    for count, decay in ((12, 0.5), (5, 0)):
-        clouds, what = clusters(12_288, count, decay), f"12,288 points, {count} clusters in 30-D"
-        in_passes(what, jaxot.costs.points(*clouds), clouds, 0.001)
+    for what, clouds in {
+        "resampled digits": resampled(load_digits().data, 12_288, jitter=1),
+        "patches in 64-D": [patches(name, 12_288) for name in PHOTOGRAPHS[0]],
+    }.items():
+        in_passes(f"12,288 {what}", jaxot.costs.points(*clouds), clouds, 0.001)
     clouds = np.random.default_rng(0).random((2, 8192, 100), np.float32)
     in_passes("8,192 uniform points in 100-D", jaxot.costs.points(*clouds), clouds, 0.05)
 
 
+def smooth_solves() -> None:
+    x, y = stippled(STIPPLED, 131_072)
+    with_outlier = np.vstack([x[1:], np.float32([[30, 30]])])
+    for what, clouds, shares in (
+        ("stippled points", (x, y), (0.05, 0.01)),
+        ("stippled points, with one far outlier", (with_outlier, y), (0.05,)),
+        ("colours", pixels(PHOTOGRAPHS[0], 131_072), (0.05,)),
+        ("points on two bunnies", bunnies(131_072), (0.05,)),
+    ):
+        for share in shares:
+            in_passes(f"131,072 {what}", jaxot.costs.points(*clouds), clouds, share)
+
+
+def in_the_plane(n: int) -> str:
+    cost = jaxot.costs.points(*stippled(STIPPLED, n))
+    elapsed, (_, error, _) = timed(lambda: solve(cost, None, None, 0.05 * cost.mean(), None), 1)
+    agree("The error", 0, error, 1e-3)
+    return f"{seconds(elapsed)}, a peak of {peak_gigabytes():.2f} GB"
+
+
 def run(plots: Path) -> None:
-    solves()
+    smooth_solves()
+    for n in (100_000, 1_000_000):
+        report(f"{n:,} stippled points, 0.05", in_new_process(in_the_plane, n))
     for name, n in (("Gaussians", 32_768), ("colours", 131_072)):
         report(
             f"the loss and its gradient, {n:,} {name}", in_new_process(loss_and_gradient, name, n)
         )
+    solves()

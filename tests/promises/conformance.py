@@ -492,12 +492,16 @@ def shard_map(kind):
 
 # A fixed number of steps.
 
-STEP_COUNT = 13  # two shared kernels in a loop, and one step more
+STEP_COUNT = 5  # two shared kernels in a loop, and one step more
 
 
 def weights_of_steps(problem):
-    """Traced weights, with which each product is measured, and uniform ones, which share frames."""
-    return {"traced": (problem.a, problem.b), "uniform": (None, None)}
+    """Traced weights, with which each product is measured, and concrete ones, which share frames.
+
+    One of those is so light that only two steps share them.
+    """
+    concrete = (np.r_[1e-6, np.full(n - 1, (1 - 1e-6) / (n - 1))] for n in map(len, problem[1:3]))
+    return {"traced": (problem.a, problem.b), "concrete": tuple(concrete)}
 
 
 def members_of_steps(sol, log_at):
@@ -516,10 +520,7 @@ def steps_score(build, problem):
 def steps_by_oracle(example, problem):
     C, found = example.matrix(*problem.inputs), {}
     for name, weights in weights_of_steps(problem).items():
-        a, b = (
-            np.full(n, 1 / n) if x is None else x for x, n in zip(weights, C.shape, strict=True)
-        )
-        sol = oracles.steps(C, a, b, problem.reg, STEP_COUNT)
+        sol = oracles.steps(C, *weights, problem.reg, STEP_COUNT)
         logs = finite_part(np, sol.log_plan[some_pairs(*C.shape)])
         found[name] = members_of_steps(sol, logs), sol.error
     return sum(score(x) for x, _ in found.values()), found

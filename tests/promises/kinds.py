@@ -318,7 +318,6 @@ PAST_THRESHOLDS = [
         tiled,
         changing(SMALL_TILES, cell_points=2, most_cells=3, centroid_points=2, most_centroids=3),
     ),
-    Kind("lattice", partial(points, d=3), changing(SMALL_LATTICE, most_lattice_blocks=8)),
     Kind(
         "pooled_grid",
         partial(grid, fewest_points=144),
@@ -359,12 +358,20 @@ COMBINED = [
     Kind("summed", summed, changing(most_stored_pairs=0, largest_block=50, block_numbers=50)),
 ]
 
+LATTICE = Kind("lattice", partial(points, d=2), SMALL_LATTICE)
+
 # Only a GPU starts from centroids without also skipping tiles.
 POOLED = Kind("pooled_points", tiled, SMALL_CENTROIDS)
 
 BY_NAME = {
     kind.name: kind
-    for kinds in (*KINDS.values(), [POOLED], OTHER_BUILDERS, PAST_THRESHOLDS, BUILT_PAST_THRESHOLDS)
+    for kinds in (
+        *KINDS.values(),
+        [POOLED, LATTICE],
+        OTHER_BUILDERS,
+        PAST_THRESHOLDS,
+        BUILT_PAST_THRESHOLDS,
+    )
     for kind in kinds
 }
 

@@ -15,7 +15,7 @@ from conformance import (
     products_in_a_batch,
     vmap,
 )
-from kinds import BUILT_PAST_THRESHOLDS, BY_NAME, PAST_THRESHOLDS
+from kinds import BUILT_PAST_THRESHOLDS, BY_NAME, LATTICE, PAST_THRESHOLDS
 
 from jaxot._platforms.records import CPU, GPU, TPU
 
@@ -43,7 +43,7 @@ test_gromov_batch = conformance.suite(
 def test_every_field_of_the_record_is_moved():
     """By a kind here, or by the forms in `test_conformance_platforms.py`."""
     usual, moved = dataclasses.asdict(CPU), set()
-    changed = (kind.changed(CPU) for kind in (*PAST_THRESHOLDS, *BUILT_PAST_THRESHOLDS))
+    changed = (kind.changed(CPU) for kind in (*PAST_THRESHOLDS, *BUILT_PAST_THRESHOLDS, LATTICE))
     for record in (*changed, GPU, TPU):
         moved |= {name for name in usual if getattr(record, name) != usual[name]}
     assert moved == set(usual)

@@ -86,6 +86,14 @@ def test_a_block_whose_terms_could_underflow_is_made_smaller():
     assert steps[1] < steps[0]
 
 
+def test_each_element_of_a_batch_has_a_lattice_of_its_own():
+    x, frames = np.float32(np.linspace(0, 1, 20))[:, None], (np.zeros(20, np.int32),) * 2
+    all_bits = np.float32([1, 400])
+    found, lattices = jax.vmap(lambda bits: entries(x, x, frames, bits, 0 * bits))(all_bits)
+    assert lattices.is_sound.all() and lattices.listed[0] < lattices.listed[1]
+    assert_allclose(found, 2.0 ** -(all_bits[:, None, None] * (x - x.T) ** 2), atol=2e-5)
+
+
 def test_the_lattice_is_taken_only_while_it_is_the_cheaper(shrink):
     shrink(pairs_per_block_visit=(1, 1, 1))  # a pass is then as long as ten blocks
     x = np.float32(np.linspace(0, 1, 20))[:, None]

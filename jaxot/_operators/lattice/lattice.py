@@ -40,6 +40,7 @@ class Lattice(NamedTuple):
     def T(self) -> "Lattice":
         return self._replace(blocks=self.blocks.opposite)
 
+    @jax.jit  # traced once, for all of a program's products
     def times(self, rows: Chunked, cols: Chunked, x: jax.Array) -> jax.Array:
         """`L @ x`, in chunks. It is differentiable to any order in the points, logs and x."""
 
@@ -72,6 +73,7 @@ def bounding_box(side: Chunked) -> Pair:
     )
 
 
+@jax.jit(static_argnames=("negligible", "room"))  # traced once, for all of a program's products
 def lattice_for(
     rows: Chunked,
     cols: Chunked,
@@ -125,7 +127,8 @@ def _surveyed(
     blank: Block,
 ) -> Lattice:
     """Tilt each block of a box round `middle`, and list those that matter."""
-    strides = jnp.cumprod(jnp.append(np.int32(1), counts[:-1]))
+    strides = jnp.cumprod(jnp.append(np.int32(1), counts[:-1]), dtype=np.int32)
+    in_all = counts.prod(dtype=np.int32)
 
     def visit(so_far: _Survey) -> _Survey:
         place = so_far.number // jnp.maximum(strides, 1) % jnp.maximum(counts, 1)
@@ -134,8 +137,8 @@ def _surveyed(
         block = Block(centre, tilt, jnp.zeros_like(step))
         of_rows, of_cols = highest(rows, block, step), highest(cols, block.opposite, step)
         bound = _TERMS_OVER_LARGEST * jnp.exp2(of_rows + of_cols)
-        is_inside = so_far.number < counts.prod()
-        is_listed = is_inside & (bound * counts.prod().astype(step.dtype) > negligible / 2)
+        is_inside = so_far.number < in_all
+        is_listed = is_inside & (bound * in_all.astype(step.dtype) > negligible / 2)
         underflow = _TERMS_OVER_LARGEST * jnp.exp2(of_rows + of_cols + math.log2(tiny(step)))
         lost = jnp.where(of_rows + of_cols < 2 * _LARGEST_LOG, underflow, np.inf)
         # Both sides then have the same largest term, which leaves each half of the range.
@@ -155,7 +158,7 @@ def _surveyed(
         )
 
     start = aligned(_Survey(jnp.int32(0), blank, jnp.int32(0), jnp.zeros_like(step)), counts)
-    end = loop(lambda so_far: so_far.number < batch_max(counts.prod()), visit, start)
+    end = loop(lambda so_far: so_far.number < batch_max(in_all), visit, start)
     return Lattice(step, end.blocks, end.listed, end.lost <= negligible / 2)
 
 

@@ -83,7 +83,9 @@ class LatticeGibbs(NamedTuple):
         return self._with_far_points(near, x, prices)
 
     def _near_times(self, x: jax.Array) -> jax.Array:
-        product = self.lattice.times(self.rows.chunked, self.cols.chunked, _in_chunks(x, 0))
+        product: jax.Array = self.lattice.times(
+            self.rows.chunked, self.cols.chunked, _in_chunks(x, 0)
+        )
         return product.ravel()[: self.rows.size]
 
     def _with_far_points(
