@@ -65,7 +65,7 @@ def bunnies(n: int) -> list[np.ndarray]:
 
 
 def resampled(data: np.ndarray, n: int, jitter: float) -> list[np.ndarray]:
-    """Two draws from real points, the second favouring some. They fall into weakly linked clumps."""
+    """Two draws from real points, the second favouring some. They form weakly linked clumps."""
     rng, widest = np.random.default_rng(0), data[:, data.std(0).argmax()]
     chances = np.ones(len(data)), np.exp(widest / widest.std() / 3)
     draws = (rng.choice(data, n, p=x / x.sum()) for x in chances)

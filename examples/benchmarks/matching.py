@@ -9,7 +9,7 @@ import optax
 import ot
 from full_costs import compiled_time
 from harness import agree, report, seconds, timed
-from large_clouds import PHOTOGRAPHS, clusters, pixels
+from large_clouds import PHOTOGRAPHS, pixels
 from scipy.optimize import linear_sum_assignment
 
 import jaxot
@@ -59,6 +59,14 @@ def set_prediction() -> None:
     padded = optax_time([np.where(k, C, 0) for C, k in zip(matrices, keep, strict=True)])
     ratios = f"{scipy / own:.2f}x SciPy, {padded / own:.1f}x Optax"
     report("64 masked problems of 100 x 20", f"{seconds(own)}: {ratios}")
+
+
+def clusters(n: int, count: int, decay: float) -> list[np.ndarray]:
+    """In 30-D, filled unequally. With `decay`, later axes vary less, as principal components do."""
+    rng, scales = np.random.default_rng(0), np.arange(1, 31) ** -decay
+    centres, widths = 3 * scales * rng.normal(size=(count, 30)), (1 + scales) / (4 if decay else 2)
+    labels = (rng.choice(count, n, p=rng.dirichlet(np.full(count, 5))) for _ in range(2))
+    return [np.float32(centres[k] + widths * rng.normal(size=(n, 30))) for k in labels]
 
 
 def run(plots: Path) -> None:

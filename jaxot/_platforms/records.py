@@ -57,7 +57,7 @@ class Platform:
 
     # The lattice, for squared distances that are large enough for tiles.
     # In 1, 2 and 3 dimensions: taking one point through one block is as slow as this many pairs.
-    pairs_per_block_visit: tuple[float, float, float] = (30, 50, 250)
+    pairs_per_block_visit: tuple[float, float, float] = (25, 40, 200)
     most_lattice_blocks: int = 2**12
     lattice_chunk_points: int = 1024  # that go through a block at once: what a core's cache holds
     far_points: int = 16  # of each side, that stay off the lattice

@@ -40,7 +40,7 @@ def small_lattice():
 def on_lattice(x, y, frames, bits, accuracy):
     cost = jaxot.costs.points(x, y)
     matrix = cost._checked(x.dtype, cost._usable).matrix
-    return matrix.on_lattice(Scale(0 * bits, bits), frames, accuracy, advantage=1)
+    return matrix.on_lattice(Scale(0 * bits, bits), frames, accuracy)
 
 
 @jax.jit
@@ -128,7 +128,7 @@ def solve(x, y, keep, a, b, reg):
         sol = jaxot.sinkhorn(cost, a, b, reg=reg, tol=TOL)
         kernel = sol.plan._coupling.kernel
         matrix = cost._checked(x.dtype, (a > 0, b > 0)).matrix
-        lattice = matrix.on_lattice(kernel.scale, kernel.frames, 0 * reg, advantage=1).lattice
+        lattice = matrix.on_lattice(kernel.scale, kernel.frames, 0 * reg).lattice
         return sol.value, (
             sol.status,
             sol.error,

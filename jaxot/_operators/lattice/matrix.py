@@ -33,9 +33,6 @@ from jaxot._platforms.choice import platform
 _MOST_DIMENSIONS = 3
 _FINEST_ULPS = 16  # the accuracy for a plan's readers and for derivatives: about their rounding
 _COARSEST = 1e-3  # the accuracy, however loose a solve's tolerance is
-# On the lattice a solve takes no sampled steps, and so more iterations. Its products must be this
-# many times as fast as those of the tiles.
-_SOLVES_ADVANTAGE = 2
 _TILES_REACH = 12  # about how wide the tiles that hold a row's mass are, in the lattice's unit
 
 
@@ -43,7 +40,7 @@ def suits_lattice(embedding: Embedding) -> bool:
     """Whether the kernel is a Gaussian, on enough points that even one block could pay."""
     (n, d), m = embedding.x.shape, len(embedding.y)
     is_gaussian = embedding.p == 2 and embedding.period is None and embedding.is_exact
-    return is_gaussian and d <= _MOST_DIMENSIONS and _blocks_in_a_pass(n, m, d) >= _SOLVES_ADVANTAGE
+    return is_gaussian and d <= _MOST_DIMENSIONS and _blocks_in_a_pass(n, m, d) >= 1
 
 
 def _blocks_in_a_pass(n: int, m: int, d: int) -> float:
@@ -116,7 +113,7 @@ class LatticeMatrix(TiledMatrix):
         thin = None if multiplier is None else _thin_factors(multiplier)
         if multiplier is not None and thin is None:
             return on_tiles()
-        K = self.on_lattice(scale, frames, jnp.zeros((), x.dtype), advantage=1)
+        K = self.on_lattice(scale, frames, jnp.zeros((), x.dtype))
 
         def on_lattice() -> jax.Array:
             if thin is None:
@@ -126,10 +123,8 @@ class LatticeMatrix(TiledMatrix):
 
         return branch(batch_max(~K.lattice.is_sound), on_tiles, on_lattice)
 
-    def on_lattice(
-        self, scale: Scale, frames: Pair, accuracy: jax.Array, advantage: float
-    ) -> LatticeGibbs:
-        """The kernel, with a lattice that is sound if it beats the tiles by this `advantage`."""
+    def on_lattice(self, scale: Scale, frames: Pair, accuracy: jax.Array) -> LatticeGibbs:
+        """The kernel with its lattice, which is not sound if the tiles would be faster."""
         found = self.formula.rule.embedding(self.formula.x, self.formula.y)
         assert found is not None
         stretch, (F, G) = jnp.sqrt(found.factor * scale.bits), self._with_offsets(scale, frames)
@@ -139,7 +134,7 @@ class LatticeMatrix(TiledMatrix):
         row_logs = (F - lax.square(s).sum()) - 2 * (p * s[None]).sum(1)
         rows, cols = _side(p, row_logs, far_rows), _side(q, G + 2 * (q * s[None]).sum(1), far_cols)
         held = lax.stop_gradient((rows.chunked, cols.chunked))
-        affordable, room = _affordable_blocks(*held, self.shape, advantage)
+        affordable, room = _affordable_blocks(*held, self.shape)
         lattice = lattice_for(*held, _bounded(accuracy), negligible(accuracy), affordable, room)
         return LatticeGibbs(self.gibbs(scale, frames), rows, cols, lattice)
 
@@ -171,10 +166,10 @@ def _side(points: jax.Array, logs: jax.Array, far: jax.Array) -> _LatticeSide:
 
 
 def _affordable_blocks(
-    rows: Chunked, cols: Chunked, shape: tuple[int, int], advantage: float
+    rows: Chunked, cols: Chunked, shape: tuple[int, int]
 ) -> tuple[jax.Array, int]:
-    """How many blocks take `1 / advantage` of the time of the tiles, and a static bound on that."""
-    most = _blocks_in_a_pass(*shape, len(rows.axes)) / advantage
+    """How many blocks take as long as the tiles, and a static bound on that."""
+    most = _blocks_in_a_pass(*shape, len(rows.axes))
     # The tiles' share of the pairs, if the points fill their box evenly. Clumps raise it.
     lengths = jnp.minimum(*(high - low for low, high in map(bounding_box, (rows, cols))))
     room = min(math.ceil(most), platform().most_lattice_blocks)
@@ -200,9 +195,7 @@ class LatticeKernel(TiledKernel):
     matrix: LatticeMatrix
 
     def with_products(self, use: Callable[[Products], Result], request: Request) -> Result:
-        K = self.matrix.on_lattice(
-            request.scale, request.frames, request.accuracy, advantage=_SOLVES_ADVANTAGE
-        )
+        K = self.matrix.on_lattice(request.scale, request.frames, request.accuracy)
         products = Products(
             lambda v: Product(K.times(v)),
             lambda u: Product(K.T.times(u)),
