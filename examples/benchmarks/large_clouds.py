@@ -91,7 +91,7 @@ def in_passes(
     elapsed, (value, error, n_iter) = timed(lambda: compiled(*arguments), 1, warm_up=False)
     agree("The error", 0, error, 1e-3)
     passes = elapsed / bare_pass(*clouds)
-    report(f"{what}, {share}", f"{seconds(elapsed)}: {passes:.1f} passes, {n_iter} iterations")
+    report(f"{what}, {share}", f"{seconds(elapsed)}: {passes:.2f} passes, {n_iter} iterations")
     return elapsed, float(value)
 
 

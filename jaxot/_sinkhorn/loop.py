@@ -22,9 +22,8 @@ from jaxot._sinkhorn.stopping import Method, iteration
 # On a kernel that is recomputed in each pass, `links.py` may spend one more product only after this
 # many iterations. It then adds under 5% to the time.
 _ITERATIONS_FOR_A_SPARE_PASS = 10
-_ACCURACY_OVER_TOL = (
-    1 / 32
-)  # of a kernel that approximates its entries. It counts twice in an error.
+# For a kernel that approximates its entries. Its relative error counts twice in a solve's `error`.
+_ACCURACY_OVER_TOL = 1 / 32
 
 
 def iterate(

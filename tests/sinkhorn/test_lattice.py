@@ -102,6 +102,20 @@ def test_the_lattice_is_taken_only_while_it_is_the_cheaper(shrink):
     assert is_taken(np.float32(100)) and not is_taken(np.float32(2000))
 
 
+@pytest.mark.slow
+def test_a_sharded_cost_and_its_gradient():
+    rng, reg, mesh = np.random.default_rng(0), 0.1, jax.make_mesh((4,), ("x",))
+    x, y, w = np.float32(rng.random((54, 2))), np.float32(rng.random((54, 2))), np.full(54, 1 / 54)
+
+    def loss(x):
+        return jaxot.sinkhorn(jaxot.costs.points(x, y).shard(mesh, "x"), reg=reg, tol=1e-5).value
+
+    value, gradient = jax.jit(jax.value_and_grad(loss))(x)
+    expected = oracles.sinkhorn(oracles.distances(x, y) ** 2, w, w, reg)
+    assert value == pytest.approx(expected.value, rel=1e-4)
+    assert_allclose(gradient, 2 * (w[:, None] * x - expected.plan @ y), atol=1e-6)
+
+
 def hard_problem(seed, d):
     rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     x, y, a, b = hard_clouds(rng, kind, N, M)
