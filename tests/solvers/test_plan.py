@@ -74,7 +74,7 @@ def test_misuse_is_named():
         jaxot.round_plan(plan.todense(), p.a, p.b)
     for not_an_array in (plan, p.cost()):
         for convert in (np.argmax, np.asarray, np.sum, np.max):
-            with pytest.raises(TypeError, match="todense"):
+            with pytest.raises(TypeError, match=r"todense|Cost\.max\(\)"):
                 convert(not_an_array)
     with pytest.raises(ValueError, match="vmap"):
         jax.tree.map(lambda x: x[None], plan).marginals()

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from test_round_trips import assert_same
 from write_format2 import BAND, SQUARE, X, Y
-from write_format4 import gradients, patterns
+from write_format4 import arithmetic, gradients, patterns
 from write_release import released
 
 import jaxot
@@ -93,7 +93,7 @@ def test_the_layouts_in_an_older_pickle_are_not_read(part, monkeypatch):
     assert jax.tree.structure(found) == jax.tree.structure(expected)
 
 
-@pytest.mark.parametrize("build", [patterns, gradients])
+@pytest.mark.parametrize("build", [patterns, gradients, arithmetic])
 def test_what_opens_is_the_pytree_that_is_built_today(build):
     assert_same(pickle.loads(DATA)[build.__name__], build())
 

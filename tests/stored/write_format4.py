@@ -12,7 +12,7 @@ import numpy as np
 from write_format2 import BAND, OBLONG, X, Y, traced_entries
 from write_format3 import LONG_ROW
 
-from jaxot import SparseCost, costs
+from jaxot import SparseCost, costs, sinkhorn_steps
 
 
 def patterns():
@@ -42,9 +42,22 @@ def gradients():
     return jax.tree.map(zero, built)
 
 
+def arithmetic():
+    scaled = costs.points(X, Y) / 3
+    return {
+        "scaled": scaled,
+        "one cloud": costs.points(X),
+        "with a sparse term": scaled + costs.points(X, Y, radius=1.3),
+    }
+
+
+def layers():
+    return {"two steps": sinkhorn_steps(costs.points(X, Y), reg=0.5, steps=2)}
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name("format4.pickle")
     stored = pickle.loads((path if path.exists() else path.with_stem("format3")).read_bytes())
-    for build in (patterns, gradients):
+    for build in (patterns, gradients, arithmetic, layers):
         stored[build.__name__] = build() | stored.get(build.__name__, {})
     path.write_bytes(pickle.dumps(stored, 4))
