@@ -55,8 +55,7 @@ class Model(NamedTuple):
         """From the draws of a plan with these marginals. Mass on no heavy pair is *light*."""
         a, b = marginals
         # A pair that is heavy for both of its points is kept once, in its row's list.
-        own = lax.broadcasted_iota(np.int32, (len(b), 1, 1), 0)
-        is_listed = (take(by_row.heavy_cols, by_col.heavy_cols) == own).any(2)
+        is_listed = _is_returned(by_col.heavy_cols, by_row.heavy_cols)
         heavy = cls(
             _Lists(by_row.heavy_cols, a[:, None] * by_row.heavy_shares),
             _Lists(by_col.heavy_cols, jnp.where(is_listed, 0, b[:, None] * by_col.heavy_shares)),
@@ -116,6 +115,17 @@ class Model(NamedTuple):
 
         start = aligned((jnp.ones_like(a), jnp.ones_like(b)), self)
         return self.scaled(*lax.scan(step, start, length=_FITS)[0])
+
+
+def _is_returned(partners: jax.Array, their_partners: jax.Array) -> jax.Array:
+    """For each point's partners, whether they have that point among their own."""
+    own = lax.broadcasted_iota(np.int32, partners.shape, 0)
+
+    def add_group(found: jax.Array, group: jax.Array) -> tuple[jax.Array, None]:
+        return found | (take(group, partners) == own), None
+
+    none = aligned(jnp.zeros(partners.shape, bool), (partners, their_partners))
+    return lax.scan(add_group, none, their_partners.T)[0]  # a group at a time, to save memory
 
 
 def _over(x: jax.Array, y: jax.Array) -> jax.Array:
