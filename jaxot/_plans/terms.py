@@ -115,21 +115,22 @@ class ScaledKernel(EntrywiseTerm):
 
     def log_mass(self, costs: jax.Array, rows: jax.Array, cols: jax.Array) -> jax.Array:
         """Summed from logarithms, so it is finite even where the mass underflows."""
-        frames = at(self.frames[0], rows) + at(self.frames[1], cols)
-        # Near the frames, the energy is rounded as in a product. Far from them, it is not clamped.
-        energies = energy(costs, *self.scale)
-        whole = lax.round(lax.stop_gradient(energies))
-        near = math.log(2) * (
-            (frames - whole.astype(np.int32)).astype(costs.dtype) + (whole - energies)
-        )
-        far = math.log(2) * frames.astype(costs.dtype) - finite(costs, self.scale.reference) * (
-            math.log(2) * self.scale.bits
-        )
-        logs = jnp.where(
-            jnp.abs(energies) < LARGEST_ENERGY, near, jnp.maximum(far, np.finfo(far.dtype).min)
-        )
+        logs = self._log_kernel(costs, at(self.frames[0], rows) + at(self.frames[1], cols))
         logs += log_of_mass(at(self.left, rows)) + log_of_mass(at(self.right, cols))
         return jnp.where(costs < FORBIDDEN_COST, logs, -np.inf)
+
+    def _log_kernel(self, costs: jax.Array, frames: jax.Array) -> jax.Array:
+        """`log(2) * (frames - energy)`, where `frames` is the sum of each pair's two."""
+        ln2, energies = math.log(2), energy(costs, *self.scale)
+        # The integers cancel exactly, which leaves the energy rounded as it is in a product.
+        whole = lax.round(lax.stop_gradient(energies))
+        in_range = ln2 * (
+            (frames - whole.astype(np.int32)).astype(costs.dtype) + (whole - energies)
+        )
+        # `energy` clamps what is out of that range, so those logarithms come from the cost itself.
+        over_reg = finite(costs, self.scale.reference) * (ln2 * self.scale.bits)
+        beyond = jnp.maximum(ln2 * frames.astype(costs.dtype) - over_reg, np.finfo(costs.dtype).min)
+        return jnp.where(jnp.abs(energies) < LARGEST_ENERGY, in_range, beyond)
 
     def by_side(self, rows: VectorMap, cols: VectorMap) -> Self:
         frames = rows(self.frames[0]), cols(self.frames[1])
