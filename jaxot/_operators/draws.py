@@ -6,8 +6,8 @@ the rest: that with the largest `term / uniform`. This favours large terms somew
 proportion, which the model can bear.
 
 A float's bits, read as an integer, are about its logarithm. So a term's *lot*, which stands for
-that quotient, is a difference of integers. Its last bits are replaced with the column's place in
-its group, so that one maximum gives that place too.
+that quotient, is the sum of its bits and a random *ticket*. The ticket's last bits are the column's
+place in its group, and the term's are cleared, so that one maximum gives that place too.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from jax import lax
 
 from jaxot._base.arrays import Pair, select, tiny
 from jaxot._base.powers import scrambled
+from jaxot._platforms.choice import platform
 
 GROUPS = 16
 _LOWEST = np.int32(-(2**31))  # below every lot
@@ -43,7 +44,7 @@ class RunningDraws(NamedTuple):
     """What is known of each row and each group, from the terms that have been seen so far."""
 
     heavy: jax.Array  # the heaviest term
-    heavy_lot: jax.Array  # with which it enters the draw, if a heavier one is seen
+    heavy_ticket: jax.Array  # with which it enters the draw, if a heavier one is seen
     others: jax.Array  # the sum of the other terms
     best_lot: jax.Array  # among those
 
@@ -53,42 +54,53 @@ class RunningDraws(NamedTuple):
         return cls(zero, lowest, zero, lowest)
 
     @classmethod
-    def of(
-        cls, terms: jax.Array, noise: Pair, axis: int, first_place: jax.Array | int, places: int
-    ) -> Self:
-        """From terms that have an axis for the rows, one for the groups, and this `axis`.
-
-        It runs over some of a group's `places`, from `first_place`, and is fastest if it is last.
-        """
+    def of(cls, terms: jax.Array, noise: Pair, first_place: jax.Array | int, places: int) -> Self:
+        """From terms of shape `(rows, GROUPS, run)`: a run of each group's `places`."""
         pair_noise = noise[0][:, None, None] * noise[1].reshape(1, *terms.shape[1:])
-        lots = (_bits(terms) - _bits((pair_noise >> 1).astype(np.int32))) & ~_place_mask(places)
-        lots |= first_place + lax.broadcasted_iota(np.int32, terms.shape, axis)
-        heavy = terms.max(axis)
-        is_heavy = terms == jnp.expand_dims(heavy, axis)
-        lighter, best_lot, heavy_lot = lax.reduce(
+        tickets = -_bits((pair_noise >> 1).astype(np.int32)) & ~_place_mask(places)
+        tickets |= first_place + lax.broadcasted_iota(np.int32, terms.shape, 2)
+        read = cls._reading_once if platform().fuses_reductions else cls._reading_twice
+        return read(terms, tickets, places)
+
+    @classmethod
+    def _reading_once(cls, terms: jax.Array, tickets: jax.Array, places: int) -> Self:
+        """One reduction that uses each term once, so that XLA need not store the terms."""
+        singles = cls(terms, tickets, jnp.zeros_like(terms), jnp.full_like(tickets, _LOWEST))
+        nothing = cls.start((), terms.dtype)
+        found: Self = lax.reduce(singles, nothing, lambda x, y: x.joined(y, places), [2])
+        return found
+
+    @classmethod
+    def _reading_twice(cls, terms: jax.Array, tickets: jax.Array, places: int) -> Self:
+        """Sums and maxima alone, which a CPU vectorises."""
+        heavy = terms.max(2)
+        is_heavy = terms == heavy[..., None]
+        lighter, best_lot, heavy_ticket = lax.reduce(
             (
                 jnp.where(is_heavy, 0, terms),
-                jnp.where(is_heavy, _LOWEST, lots),
-                jnp.where(is_heavy, lots, _LOWEST),
+                jnp.where(is_heavy, _LOWEST, _lot(terms, tickets, places)),
+                jnp.where(is_heavy, tickets, _LOWEST),
             ),
             (np.zeros((), terms.dtype), _LOWEST, _LOWEST),
             lambda x, y: (x[0] + y[0], lax.max(x[1], y[1]), lax.max(x[2], y[2])),
-            [axis],
+            [2],
         )
         # Equal points tie. One of them is then the heaviest, and stands for the others in the draw.
         # A CPU would not vectorise the reduction above if it counted them too.
-        beyond_heavy = terms.sum(axis) - heavy
+        beyond_heavy = terms.sum(2) - heavy
         has_ties = beyond_heavy - lighter > heavy / 2
-        best_lot = jnp.where(has_ties, lax.max(best_lot, heavy_lot), best_lot)
-        return cls(heavy, heavy_lot, jnp.where(has_ties, beyond_heavy, lighter), best_lot)
+        tied_lot = jnp.where(has_ties, _lot(heavy, heavy_ticket, places), _LOWEST)
+        others = jnp.where(has_ties, beyond_heavy, lighter)
+        return cls(heavy, heavy_ticket, others, lax.max(best_lot, tied_lot))
 
-    def joined(self, other: "RunningDraws") -> "RunningDraws":
+    def joined(self, other: Self, places: int) -> Self:
         """The lighter of the two heaviest terms becomes one of the others."""
         stays = self.heavy > other.heavy
         winner, loser = select(stays, self, other), select(stays, other, self)
+        loser_lot = _lot(loser.heavy, loser.heavy_ticket, places)
         return winner._replace(
-            others=winner.others + loser.others + loser.heavy,
-            best_lot=lax.max(winner.best_lot, lax.max(loser.best_lot, loser.heavy_lot)),
+            others=self.others + other.others + loser.heavy,
+            best_lot=lax.max(lax.max(self.best_lot, other.best_lot), loser_lot),
         )
 
     def finished(
@@ -97,10 +109,14 @@ class RunningDraws(NamedTuple):
         """Each row's sum, and its draws. `column(group, place)` says which column a place is."""
         total, group = (self.heavy + self.others).sum(1), lax.iota(np.int32, GROUPS)[None]
         heavy_cols, drawn_cols = (
-            column(group, lot & _place_mask(places)) for lot in (self.heavy_lot, self.best_lot)
+            column(group, x & _place_mask(places)) for x in (self.heavy_ticket, self.best_lot)
         )
         share = 1 / jnp.maximum(total, tiny(total))[:, None]
         return total, Draws(heavy_cols, share * self.heavy, drawn_cols, share * self.others)
+
+
+def _lot(term: jax.Array, ticket: jax.Array, places: int) -> jax.Array:
+    return (_bits(term) & ~_place_mask(places)) + ticket
 
 
 def _place_mask(places: int) -> int:

@@ -125,6 +125,10 @@ class Distance(Rule[Axes]):
         costs = _power(squares, self.p)
         return costs if self.factor is None else costs * self.factor
 
+    @property
+    def takes_any_columns(self) -> bool:
+        return True
+
     def __call__(self, x: Axes, y: Axes) -> jax.Array:
         squares = (_sum_over_axes(self._square(gaps)) for gaps, _ in self._gaps(x, y))
         return self._cost_of(total(squares))
@@ -234,6 +238,10 @@ class Expanded(Rule[Centred]):
     position_error: jax.Array
 
     may_forbid: ClassVar[bool] = False
+
+    @property
+    def takes_any_columns(self) -> bool:
+        return True
 
     def __call__(self, x: Centred, y: Centred) -> jax.Array:
         inner = lax.dot_general(x.points, y.points, (((1,), (1,)), ((), ())), precision="highest")

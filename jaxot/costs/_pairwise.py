@@ -70,6 +70,10 @@ class TracedRule(Rule[RoundedPoints]):
 
     function: TracedFunction
 
+    @property
+    def takes_any_columns(self) -> bool:
+        return True
+
     def __call__(self, x: RoundedPoints, y: RoundedPoints) -> jax.Array:
         return self.function(x, y)
 

@@ -102,3 +102,8 @@ def test_an_iteration_has_few_launches_and_one_wait_at_most(cost, most_launches)
 def test_no_triton_kernel_computes_whole_rows_of_costs():
     """With a device, XLA would compile each of them to time it, which takes minutes."""
     assert compiled("gpu", "sinkhorn-most_light-alone-float32", "triton_kernels_with_costs") == 0
+
+
+def test_a_sampled_step_stores_no_block_of_differences():
+    found = compiled("gpu", "sinkhorn-fewest_pooled-alone-float32", "temporary_bytes")
+    assert found < 4 * GPU.largest_block / 2

@@ -6,8 +6,10 @@ import numpy as np
 import oracles
 import pytest
 
+import jaxot
 from jaxot._operators import draws
 from jaxot._operators.blocks.embedding import Embedding
+from jaxot._operators.blocks.kernel import _times_with_draws
 from jaxot._operators.tiled.cells import cells_of, tree_order
 
 N, M, CELL = 203, 150, 8
@@ -44,15 +46,21 @@ def test_no_pair_exceeds_its_tiles_bound_and_far_tiles_are_ruled_out(p, period):
     assert (bound[exact < np.median(exact)] < 0).mean() > 0.8
 
 
-def test_the_heaviest_is_exact_and_a_race_draws_the_rest_about_in_proportion():
+@pytest.fixture(params=["cpu", "gpu"])
+def each_form(request):
+    with jaxot.compiling_for(request.param):
+        yield
+
+
+def test_the_heaviest_is_exact_and_a_race_draws_the_rest_about_in_proportion(each_form):
     rows, run, groups = 4000, 6, draws.GROUPS
     weights = np.float32([1, 0, 2, 30, 1, 2, 4, 0, 1, 50, 2, 1])  # of each group, in two chunks
     running = draws.RunningDraws.start((rows, groups), np.float32)
     row_noise, col_noise = (draws.noise(k, jnp.int32(k)) for k in (rows, 2 * run * groups))
     for chunk, noise in enumerate(col_noise.reshape(2, -1)):
         terms = jnp.tile(weights.reshape(2, run)[chunk], (rows, groups, 1))
-        found = draws.RunningDraws.of(terms, (row_noise, noise), 2, chunk * run, 2 * run)
-        running = running.joined(found)
+        found = draws.RunningDraws.of(terms, (row_noise, noise), chunk * run, 2 * run)
+        running = running.joined(found, 2 * run)
     total, drawn = running.finished(2 * run, lambda group, place: place)
     assert (np.asarray(total) == groups * weights.sum()).all() and (drawn.heavy_cols == 9).all()
     np.testing.assert_allclose(drawn.heavy_shares, 50 / (groups * weights.sum()), rtol=1e-6)
@@ -62,7 +70,21 @@ def test_the_heaviest_is_exact_and_a_race_draws_the_rest_about_in_proportion():
     assert not shares[rest == 0].any() and shares[rest > 0].all()
 
 
-def test_equal_terms_are_all_counted():
+def test_equal_terms_are_all_counted(each_form):
     terms, noise = jnp.ones((1, draws.GROUPS, 5), np.float32), draws.noise(80, jnp.int32(0))
-    found = draws.RunningDraws.of(terms, (noise[:1], noise), 2, 0, 5)
+    found = draws.RunningDraws.of(terms, (noise[:1], noise), 0, 5)
     assert (found.heavy == 1).all() and (found.others == 4).all()
+
+
+@pytest.mark.parametrize("is_matrix", [False, True])
+def test_a_pass_over_whole_rows_names_each_groups_heaviest_column(is_matrix, each_form):
+    rng = np.random.default_rng(2)
+    x, y, v = (np.float32(rng.random(shape)) for shape in ((9, 2), (M, 2), M))
+    C = np.float32(oracles.distances(x, y) ** 2)
+    cost = jaxot.costs.dense(C) if is_matrix else jaxot.costs.points(x, y)
+    matrix = cost._checked(C.dtype, (np.ones(9, bool), np.ones(M, bool))).matrix
+    product = jax.jit(_times_with_draws)(matrix, jnp.int32(0), v)
+    terms, groups = C * v[None], range(draws.GROUPS)
+    expected = [k + draws.GROUPS * terms[:, k :: draws.GROUPS].argmax(1) for k in groups]
+    np.testing.assert_array_equal(product.draws.heavy_cols.T, expected)
+    np.testing.assert_allclose(product.value, terms.sum(1), rtol=1e-5)

@@ -45,6 +45,10 @@ class Scaled(Rule[Points]):
     def rounds_alike(self) -> bool:
         return self.rule.rounds_alike
 
+    @property
+    def takes_any_columns(self) -> bool:
+        return self.rule.takes_any_columns
+
     def __call__(self, x: Points, y: Points) -> jax.Array:
         return multiplied(self.rule(x, y), self.factor)
 
@@ -110,6 +114,10 @@ class Sum(Rule[_Both]):
     @property
     def width(self) -> int:
         return max(self.first.width, self.second.width)
+
+    @property
+    def takes_any_columns(self) -> bool:
+        return self.first.takes_any_columns and self.second.takes_any_columns
 
     def __call__(self, x: _Both, y: _Both) -> jax.Array:
         return added(self.first(x[0], y[0]), self.second(x[1], y[1]))

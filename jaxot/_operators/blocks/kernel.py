@@ -131,13 +131,22 @@ def _times_with_draws(K: "BlockMatrix", seed: jax.Array, x: jax.Array) -> Produc
     """`K @ x`, and for each row i some columns j with a large `K[i, j] * x[j]`."""
     n, m = K.shape
     size, places = m + -m % draws.GROUPS, -(-m // draws.GROUPS)
-    K, x = K.with_columns(lengthened(K.cols, size), size), jnp.pad(x, (0, size - m))
+    cols, x = lengthened(K.cols, size), jnp.pad(x, (0, size - m))
     col_noise = draws.noise(size, 2 * seed + 1)
 
+    def dealt(values: jax.Array, axis: int = 0) -> jax.Array:
+        """In the order of the groups. Neighbours may all be heavy, so they go to different ones."""
+        split = (*values.shape[:axis], places, draws.GROUPS, *values.shape[axis + 1 :])
+        return values.reshape(split).swapaxes(axis, axis + 1).reshape(values.shape)
+
+    # Dealing the columns' points is cheaper than dealing each block.
+    deals_points = K.formula.rule.takes_any_columns
+    K, x = K.with_columns(jax.tree.map(dealt, cols) if deals_points else cols, size), dealt(x)
+
     def of_block(block: jax.Array, row_noise: jax.Array) -> tuple[jax.Array, draws.Draws]:
-        # Neighbouring columns may all be heavy, so they go to different groups.
-        terms = (block * x[None]).reshape(len(block), places, draws.GROUPS)
-        found = draws.RunningDraws.of(terms, (row_noise, col_noise), 1, 0, places)
+        terms = (block if deals_points else dealt(block, axis=1)) * x[None]
+        terms = terms.reshape(len(block), draws.GROUPS, places)
+        found = draws.RunningDraws.of(terms, (row_noise, col_noise), 0, places)
         return found.finished(
             places, lambda group, place: jnp.minimum(draws.GROUPS * place + group, m - 1)
         )

@@ -54,6 +54,11 @@ class Rule(abc.ABC, Generic[Points]):
         """Whether every pass gives a pair the very same cost, whatever its block and direction."""
         return False
 
+    @property
+    def takes_any_columns(self) -> bool:
+        """Whether y may be any of the columns, in any order. Stored entries need all, in theirs."""
+        return False
+
     def transposed(self, x: Points, y: Points) -> "Formula[Points]":
         """The formula of `C.T`. Override this unless `rule(x, y) == rule(y, x).T`."""
         return Formula(y, x, self)

@@ -79,7 +79,7 @@ class Strips(NamedTuple):
             ) -> RunningDraws:
                 terms = (block * _at(x, cols, 0)[None]).reshape(len(block), draws.GROUPS, run)
                 noise = own_noise, picked(col_noise, cols)
-                return so_far.joined(RunningDraws.of(terms, noise, 2, number * run, places))
+                return so_far.joined(RunningDraws.of(terms, noise, number * run, places), places)
 
             def column(group: jax.Array, place: jax.Array) -> jax.Array:
                 """The inverse of `_interleaved`."""
