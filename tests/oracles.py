@@ -76,8 +76,8 @@ def relaxed(C, a, b, reg, rho=None, mass=None):
     for _ in range(200_000):
         before = np.r_[f, g, shift]
         if rho:
-            f = _softmin(C - g, b, reg) / (1 + reg / rho[0])
-            g = _softmin(C.T - f, a, reg) / (1 + reg / rho[1])
+            f = _softmin(C - g, b, reg) * (1 - reg / (reg + rho[0]))
+            g = _softmin(C.T - f, a, reg) * (1 - reg / (reg + rho[1]))
         else:
             f = np.minimum(_softmin(C - g - shift, b, reg), 0)
             g = np.minimum(_softmin(C.T - f - shift, a, reg), 0)
@@ -87,7 +87,7 @@ def relaxed(C, a, b, reg, rho=None, mass=None):
     plan = np.outer(a, b) * np.exp((f[:, None] + g + shift - C) / reg)
     value = (plan * C).sum() + reg * kl_div(plan, np.outer(a, b)).sum()
     for axis, weights, penalty in zip((1, 0), (a, b), rho or (), strict=False):
-        value += penalty * kl_div(plan.sum(axis), weights).sum() if penalty < np.inf else 0
+        value += penalty * kl_div(plan.sum(axis), weights).sum() if 0 < penalty < np.inf else 0
     return SimpleNamespace(value=value, plan=plan)
 
 

@@ -207,9 +207,14 @@ class Marginals(abc.ABC):
         return self.nominal_mass * excess
 
     @property
+    def likely_mass(self) -> jax.Array:
+        """The plan's mass, or a guess at it that treats both sides alike."""
+        return jnp.sqrt(self.rows.total) * jnp.sqrt(self.cols.total)
+
+    @property
     def product_per_mass(self) -> jax.Array:
         """About `sum(a) * sum(b)` over the plan's mass."""
-        return jnp.sqrt(self.rows.total) * jnp.sqrt(self.cols.total)
+        return self.rows.total * (self.cols.total / self.likely_mass)
 
     def rounding_dominates_value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
         """Whether the value's term `reg * sum(a) * sum(b)` leaves the rest under three digits."""

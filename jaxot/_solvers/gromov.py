@@ -86,6 +86,7 @@ def gromov_wasserstein(
     fused: Cost | None = None,
     alpha: ArrayLike = 0.5,
     unbalanced: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    mass: ArrayLike | None = None,
     init: Plan | ArrayLike | None = None,
     tol: ArrayLike = 1e-3,
     max_iter: ArrayLike = 500,
@@ -117,6 +118,8 @@ def gromov_wasserstein(
         alpha: From 0 to 1, the weight of the distortion. Without `fused`, it is taken as 1.
         unbalanced: A penalty rho that replaces the constraints with
             `rho * KL(P 1 | a) + rho * KL(P.T 1 | b)`, or a pair of them, as in `sinkhorn`.
+            `(inf, 0)` keeps `a` and leaves the columns free, which clusters the first space.
+        mass: Match only this much, with `P 1 <= a` and `P.T 1 <= b`. The totals may then differ.
         init: A `Plan` or an n x m matrix to start from, in place of `a x b`.
         tol: The `error` to reach.
         max_iter: The most linearisations.
@@ -145,6 +148,10 @@ def gromov_wasserstein(
           matrices", ICML 2016.
         - Vayer, Chapel, Flamary, Tavenard and Courty, "Optimal transport for structured data with
           application on graphs", ICML 2019, for the fused problem.
+        - Chapel, Alaya and Gasso, "Partial optimal transport with applications on
+          positive-unlabeled learning", NeurIPS 2020, for `mass`.
+        - Vincent-Cuaz, Flamary, Corneli, Vayer and Courty, "Semi-relaxed Gromov-Wasserstein
+          divergence with applications on graphs", ICLR 2022, for a free side.
         - Scetbon, Peyré and Cuturi, "Linear-time Gromov-Wasserstein distances using low rank
           couplings and costs", ICML 2022, for squared distances as structures of low rank.
     """
@@ -160,7 +167,7 @@ def gromov_wasserstein(
             raise ValueError(f"fused has shape {fused.shape}, but must have {shape}.")
     placeholder = placeholder_cost(cost_x, cost_y, fused)
     a, b = _flat("a", a, cost_x), _flat("b", b, cost_y)
-    inputs = Inputs.check(placeholder, a, b, unbalanced=unbalanced, normalize=normalize)
+    inputs = Inputs.check(placeholder, a, b, unbalanced=unbalanced, mass=mass, normalize=normalize)
     inputs = replace(inputs, reg=checks.positive("reg", reg, inputs.dtype))
     settings = Settings.check(inputs.dtype, tol, max_iter, linear_max_iter, True, progress)
     share = np.ones((), inputs.dtype) if fused is None else _read_alpha(alpha, inputs.dtype)
@@ -211,7 +218,7 @@ def _start(init: reading.PlanData | AnyArray | None, gw: GromovProblem) -> tuple
         plan = Masses.of_plan(at.plan)
         return plan.astype(init.dtype, dtype), ~at.invalid
     if init is None:
-        (a, b), mass = marginals.weights, marginals.product_per_mass
+        (a, b), mass = marginals.weights, marginals.likely_mass
         return Masses.of_factors(mass * a[:, None], b[:, None]), True
     masses = jnp.asarray(init).astype(dtype)
     is_valid = everywhere((masses >= 0) & (masses < np.inf))

@@ -61,7 +61,7 @@ class EqualTotals(Relaxation):
 
 @record
 class Penalties(Relaxation):
-    rhos: tuple[AnyArray, ...]  # one for both sides, or one for each, of which one may be inf
+    rhos: tuple[AnyArray, ...]  # one for both sides, or one for each, which may be 0 or inf
 
     @property
     def allows_empty_side(self) -> bool:
@@ -73,11 +73,15 @@ class Penalties(Relaxation):
         rho = jnp.broadcast_to(jnp.stack(self.rhos), (2,))
         is_kept, is_empty = rho == np.inf, jnp.stack([rows.total, cols.total]) <= tiny(reg)
         has_no_partner = is_kept & ~is_empty & is_empty[::-1]
-        is_valid = (is_positive(rho) | is_kept).all() & ~is_kept.all() & ~has_no_partner.any()
+        is_free = (rho == 0) & (rho[::-1] != 0)
+        is_valid = (is_positive(rho) | is_kept | is_free).all()
+        is_valid &= ~is_kept.all() & ~has_no_partner.any()
         rho, largest = substitute(rho, ~is_valid, unit) / unit, np.finfo(reg.dtype).max / _HEADROOM
         # A side that keeps its constraint gets a penalty so large that nothing gives way.
         rigid = jnp.minimum(jnp.maximum(reg, rho.min()) / epsilon(reg) ** 2, largest)
         rho = jnp.where(rho > largest, lax.stop_gradient(rigid), rho)
+        # A free side gets one so small that nothing holds back.
+        rho = substitute(rho, is_free & is_valid, lax.stop_gradient(reg) * epsilon(reg) ** 2)
         return Unbalanced(Penalised(*rows, rho[0]), Penalised(*cols, rho[1])), is_valid
 
 
@@ -111,9 +115,13 @@ def checked_penalties(rhos: tuple[object, ...], dtype: np.dtype) -> Penalties:
             raise TypeError("unbalanced is the penalty rho in cost units, or None, not a flag.")
         if len(rhos) == 2 and _is_infinite(rho):
             return np.asarray(np.inf, dtype)
-        return checks.positive("unbalanced", rho, dtype, hint="None means balanced.")
+        hint = "None means balanced."
+        return checks.positive("unbalanced", rho, dtype, or_zero=len(rhos) == 2, hint=hint)
 
-    return Penalties(tuple(map(checked, rhos)))
+    penalties = tuple(map(checked, rhos))
+    if all(checks.on_host(rho) == 0 for rho in penalties):
+        raise ValueError("unbalanced may leave one side free, with a 0, but not both.")
+    return Penalties(penalties)
 
 
 def checked_mass(

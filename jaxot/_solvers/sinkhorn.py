@@ -92,7 +92,7 @@ def sinkhorn(
         reg: The entropic weight, in cost units.
         unbalanced: A penalty rho, in cost units, that replaces the constraints with
             `rho * KL(P 1 | a) + rho * KL(P.T 1 | b)`. A pair gives each side its own, and `inf`
-            there keeps that side's constraint.
+            there keeps that side's constraint, while 0 leaves the side free.
         mass: Move only this much, with `P 1 <= a` and `P.T 1 <= b`. The totals may then differ.
         tol: The `error` to reach, which is the L1 error of the plan's marginals over its mass.
         max_iter: The most iterations to take.

@@ -300,6 +300,10 @@ def test_traced_faults_have_their_statuses():
         ({"init": np.ones((4, 3))}, "init has shape"),
         ({"init": -np.ones((3, 4))}, "init has a negative mass"),
         ({"a": [1, 1, 1]}, "equal totals"),
+        ({"a": [1, 1, 1], "mass": 1.5}, "mass is 1.5, but can be at most the smaller total, 1"),
+        ({"mass": 0.5, "unbalanced": 1}, "Pass one of them"),
+        ({"unbalanced": (0, 0)}, "one side free"),
+        ({"unbalanced": (np.inf, -1)}, "unbalanced must be non-negative"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -28,7 +28,7 @@ def assert_agrees(sol, expected, C, reg, rtol):
     assert_allclose(np.outer(A, B) * np.exp(exponent), expected.plan, atol=10 * rtol)
 
 
-@pytest.mark.parametrize("rho", [(0.3, 2.0), (np.inf, 0.5), (0.05, np.inf)])
+@pytest.mark.parametrize("rho", [(0.3, 2.0), (np.inf, 0.5), (0.05, np.inf), (np.inf, 0), (0, 0.5)])
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 1e-5)])
 def test_a_penalty_for_each_side(rho, dtype, tol):
     sol = jaxot.sinkhorn(GIVEN.cost(dtype), dtype(A), dtype(B), reg=0.1, unbalanced=rho, tol=tol)
