@@ -260,11 +260,11 @@ def vector(name: str, x: object, domain: tuple[int, ...]) -> AnyArray:
             raise bad_shape(name, array, needs, *shapes, *((*shape, 1) for shape in shapes))
         with jax.ensure_compile_time_eval():
             array = array.reshape(array.shape[:-1])
-    _finite_once_narrowed(name, x, array)
+    finite_once_narrowed(name, x, array)
     return array
 
 
-def _finite_once_narrowed(name: str, x: object, narrowed: AnyArray) -> None:
+def finite_once_narrowed(name: str, x: object, narrowed: AnyArray) -> None:
     host = on_host(narrowed)
     if host is not None and not np.isfinite(host).all():
         finite(name, as_array(name, x))

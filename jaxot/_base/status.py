@@ -97,8 +97,8 @@ _ADVICE = {
 }
 
 
-class Outcome(Stored):
-    """The base of every solver's result."""
+class Reportable:
+    """What `report` needs to know of a solve."""
 
     n_iter: jax.Array
     status: jax.Array
@@ -111,6 +111,10 @@ class Outcome(Stored):
     def _shortfall(self) -> tuple[str, jax.Array]:
         """The name and the value of the figure that a warning reports, such as the error."""
         return "error", lax.stop_gradient(vars(self)["error"])
+
+
+class Outcome(Stored, Reportable):
+    """The base of every solver's result."""
 
     @property
     def converged(self) -> jax.Array:
@@ -163,7 +167,7 @@ def status_if(
     return jnp.where(condition, jnp.int32(status), jnp.asarray(otherwise, jnp.int32))
 
 
-def _advice(result: Outcome, inapplicable: Collection[str]) -> dict[Status, str]:
+def _advice(result: Reportable, inapplicable: Collection[str]) -> dict[Status, str]:
     """The advice for each status, without the sentences that name an `inapplicable` remedy."""
     if result._shortfall()[1].dtype == np.float64:
         inapplicable = (*inapplicable, "float64")
@@ -186,7 +190,7 @@ def _raise(solver: str, advice: dict[Status, str], status: SupportsInt) -> None:
 
 
 def report(
-    solver: str, result: Outcome, inputs: object, throw: bool, inapplicable: Collection[str] = ()
+    solver: str, result: Reportable, inputs: object, throw: bool, inapplicable: Collection[str] = ()
 ) -> None:
     """Warn or raise about the status of `result`.
 

@@ -32,6 +32,7 @@ from jaxot._base.tangents import differentiated_as, variation
 from jaxot._derivatives.linear import Jacobian, LinearSide, solve_marginals
 from jaxot._jax.custom_vjp import nonzero, replaced
 from jaxot._marginals.marginal import Marginal, Solved
+from jaxot._plans.coupling import KernelCoupling, PlanOnMatrix
 from jaxot._plans.terms import ScaledKernel, kernel_type
 from jaxot._sinkhorn.forward import KernelInputs
 from jaxot._sinkhorn.options import LinearOptions
@@ -66,6 +67,11 @@ def _kernel(problem: Problem, rows: LinearSide, cols: LinearSide) -> ScaledKerne
 def plan(problem: Problem, solution: Solution) -> ScaledKernel:
     """The plan of mass 1. It is differentiable if the solution comes from `differentiable`."""
     return _kernel(problem, *_linearised(problem, solution))
+
+
+def plan_on_matrix(problem: Problem, solution: Solution) -> PlanOnMatrix:
+    """`plan`, ready for arithmetic."""
+    return PlanOnMatrix(problem.matrix, KernelCoupling(plan(problem, solution), ()))
 
 
 def _residuals(problem: Problem, solution: Solution, moved: Problem) -> jax.Array:

@@ -86,7 +86,7 @@ def solve_marginals(
         noise = _NOISE_ULPS * epsilon(b) * (_norm(a, r) + _norm(b, s))
         goal = jnp.maximum(jnp.minimum(options.tol, _LOOSEST_TOL) * _norm(b, right), noise)
         # One sweep gives the points of little or no weight, which the norm ignores, their values.
-        x = r - RB(_conjugate_gradients(schur, b, right, goal, options.max_iter, kernel.is_light))
+        x = r - RB(_conjugate_gradients(schur, b, right, goal, options, kernel.is_light))
         return x, s - QA(x)
 
     kernel, scale, frames = (
@@ -127,7 +127,7 @@ def _conjugate_gradients(
     weights: jax.Array,
     right: jax.Array,
     goal: jax.Array,
-    max_iter: jax.Array,
+    options: LinearOptions,
     is_light: bool,
 ) -> jax.Array:
     size = jnp.maximum(_norm(weights, right), tiny(right))
@@ -138,8 +138,13 @@ def _conjugate_gradients(
 
     def step(last: _CgState) -> _CgState:
         image = operator(last.direction) + damping * last.direction
-        length = last.squared_residual / dot(last.direction, image)
+        curvature = dot(last.direction, image)
+        length = last.squared_residual / curvature
         residual = last.residual - length * image
+        if options.weakest_link is not None:
+            # Only a direction across weak links is this flat, so the rest has been solved.
+            is_flat = curvature < options.weakest_link * dot(last.direction, last.direction)
+            length, residual = jnp.where(is_flat, 0, length), jnp.where(is_flat, 0, residual)
         square = dot(residual, residual)
         direction = residual + square / last.squared_residual * last.direction
         return _CgState(
@@ -147,12 +152,13 @@ def _conjugate_gradients(
         )
 
     def goes_on(last: _CgState) -> jax.Array:
-        return (last.squared_residual > goal**2) & (last.n_iter < max_iter)
+        return (last.squared_residual > goal**2) & (last.n_iter < options.max_iter)
 
     start = _CgState(jnp.zeros_like(right), right, right, dot(right, right), jnp.int32(0))
     end = (light_loop if is_light else loop)(goes_on, step, start)
     leans_on_damping = damping * _norm(weights, end.y) > jnp.maximum(_FEW * goal, _MOST_DAMPED)
-    return jnp.where((end.squared_residual <= goal**2) & ~leans_on_damping, size * end.y, jnp.nan)
+    is_sound = options.weakest_link is not None or ~leans_on_damping
+    return jnp.where((end.squared_residual <= goal**2) & is_sound, size * end.y, jnp.nan)
 
 
 def _zero_if_allowed(cost: jax.Array) -> jax.Array:

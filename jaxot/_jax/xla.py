@@ -12,6 +12,8 @@ from jaxot._platforms.choice import platform
 
 _Tree = TypeVar("_Tree")
 
+_LOW_HALF, _SIGN_BIT = 2**16 - 1, np.int32(-(2**31))  # of an int32
+
 # On a CPU the two together compile a solver 3.5 times as fast, and it runs 3 to 5 times as slowly.
 # JAX 0.12 has only the first, which alone compiles twice as fast.
 _QUICK_TO_COMPILE: dict[str, Any] = {
@@ -85,6 +87,25 @@ def _places_of_largest(x: jax.Array, k: int) -> jax.Array:
         return is_left & (every != place[..., None]), place
 
     return jnp.moveaxis(lax.scan(pick, jnp.ones_like(x, bool), length=k)[1], 0, -1)
+
+
+def argsort(x: jax.Array) -> jax.Array:
+    """`jnp.argsort` of a vector without NaN.
+
+    Where bare keys sort faster, this is a radix sort: by the low half of a float32's bits, and then
+    by the high half. The other half of each key holds the entry's place.
+    """
+    places = lax.iota(np.int32, len(x))
+    if not platform().sorts_bare_keys_faster or x.dtype != np.float32 or len(x) > _LOW_HALF + 1:
+        return lax.sort_key_val(x, places)[1]
+
+    def by_high_half(keys: jax.Array) -> jax.Array:
+        return lax.sort(keys & ~_LOW_HALF | places, is_stable=False) & _LOW_HALF
+
+    bits = lax.bitcast_convert_type(x, np.int32)
+    keys = jnp.where(bits < 0, -(bits & ~_SIGN_BIT), bits)  # integers in the floats' order
+    first = by_high_half((keys << 16) ^ _SIGN_BIT)  # the low half has no sign
+    return first[by_high_half(keys[first])]
 
 
 def everywhere(condition: jax.Array) -> jax.Array:

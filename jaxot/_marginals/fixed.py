@@ -1,6 +1,6 @@
 """Balanced transport: each point moves exactly its weight."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +77,11 @@ class Balanced(Marginals):
     cols: Fixed
 
     is_balanced: ClassVar[bool] = True
+
+    @classmethod
+    def between_shares(cls, a: jax.Array, b: jax.Array) -> Self:
+        """For weights of total 1, without masks."""
+        return cls(*(Fixed(x, jnp.ones((), x.dtype), jnp.zeros(len(x), bool)) for x in (a, b)))
 
     def value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
         mass = self.nominal_mass

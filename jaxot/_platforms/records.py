@@ -30,6 +30,7 @@ class Platform:
     fuses_reductions: bool = False
     has_fast_exp2: bool = False  # if not, `saturating_exp2` has its own, which is a fifth faster
     tries_triton: bool = False  # if so, XLA compiles a second kernel for each reduction, to time it
+    sorts_bare_keys_faster: bool = True  # four times as fast as keys that carry their places
     most_top_k_by_argmax: int = 0  # XLA's own `top_k` is fast
     turns_between_tests: int = 1  # of a loop whose turns are light. A test costs nothing.
     most_light_turn_numbers: int = 0  # an iteration that reads no more than these is light
@@ -124,6 +125,7 @@ GPU = Platform(
     fuses_reductions=True,
     has_fast_exp2=True,
     tries_triton=True,
+    sorts_bare_keys_faster=False,
     turns_between_tests=4,  # each is compiled apart, and up to three are wasted at the end
     most_light_turn_numbers=2**22,  # reading them takes about as long as a wait
     block_numbers=2**28,  # 1 GB in float32, if XLA stores a block at all

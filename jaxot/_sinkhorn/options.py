@@ -54,3 +54,7 @@ class LinearOptions(NamedTuple):
 
     tol: jax.Array
     max_iter: jax.Array
+    # Where parts of a plan exchange less mass than rounding resolves, the derivative is NaN. A
+    # caller that asks only how the plan follows its costs needs nothing across such a link. It can
+    # give the share of the mass below which a link is held fixed.
+    weakest_link: jax.Array | None = None

@@ -18,21 +18,21 @@ from jaxot._barycenter.start import InitialHistogram
 from jaxot._barycenter.sweep import BarycenterProblem
 from jaxot._base import checks, labels
 from jaxot._base import progress as bar
-from jaxot._base.arrays import Flag, epsilon, is_positive
+from jaxot._base.arrays import Flag
 from jaxot._base.checks import AnyArray
 from jaxot._base.programs import solver_jit
 from jaxot._base.records import record
 from jaxot._base.status import Outcome
-from jaxot._base.tangents import divide, nan_if, substitute
+from jaxot._base.tangents import divide, nan_if
 from jaxot._jax.xla import everywhere
 from jaxot._sinkhorn.problem import Problem
 from jaxot._solvers.inputs import ZERO_REG, Inputs
 from jaxot._solvers.launch import Refusals, final_status, launch
+from jaxot._solvers.measures import Shares, check_totals, totals_agree
 from jaxot._solvers.remedies import with_remedies
 from jaxot._solvers.settings import Settings
 from jaxot.costs._cost import Cost, check_cost
 
-_SUM_ULPS = 8  # for summing in the dtype what the host's check summed in float64
 _ASYMMETRIC = "cost is not symmetric, in its values or in its masks. Pass debiased=False."
 
 
@@ -156,24 +156,19 @@ class _Histograms(NamedTuple):
         _warn_of_labels(cost, histograms)
         weights = np.ones(len(values), values.dtype) if weights is None else weights
         weights = checks.weights("weights", weights, (len(values),))
-        normalizes, totals = checks.flag("normalize", normalize), _checked_totals(cost, values)
-        tolerance = checks.mass_tolerance(values)
-        if totals and not normalizes and max(totals) - min(totals) > tolerance * max(totals):
-            raise ValueError(
-                f"The histograms must have equal totals, but these run from {min(totals):.7g} to "
-                f"{max(totals):.7g}. Pass normalize=True."
-            )
+        normalizes, unmasked = checks.flag("normalize", normalize), _unmasked(cost, values)
+        if not normalizes:
+            check_totals("The histograms", unmasked, checks.mass_tolerance(values))
         return cls(values, weights, np.asarray(normalizes))
 
     def prepare(self, transport: Problem, debiased: bool) -> tuple[BarycenterProblem, jax.Array]:
         """The problem, invalid if traced values fail their checks, and the result's total."""
         (counted, allowed), dtype = transport.marginals.counted, transport.reg.dtype
         values = jnp.asarray(self.values).astype(dtype).reshape(len(self.values), -1)
-        histograms = _Shares.of(jnp.where(counted[None], values, 0))
-        weights, totals = _Shares.of(jnp.asarray(self.weights).astype(dtype)), histograms.totals
-        tolerance = checks.mass_tolerance(self.values) + _SUM_ULPS * epsilon(totals)
-        totals_agree = (jnp.ptp(totals) <= tolerance * totals.max()) | self.normalize
-        transport = transport.refused_if(~(histograms.is_valid & weights.is_valid & totals_agree))
+        histograms = Shares.of(jnp.where(counted[None], values, 0))
+        weights, totals = Shares.of(jnp.asarray(self.weights).astype(dtype)), histograms.totals
+        are_alike = totals_agree(totals, self.values) | self.normalize
+        transport = transport.refused_if(~(histograms.is_valid & weights.is_valid & are_alike))
         start = InitialHistogram.flat(allowed, dtype)
         if debiased:
             start = InitialHistogram.near(histograms.shares, weights.shares, allowed)
@@ -190,9 +185,10 @@ def _warn_of_labels(cost: Cost, histograms: object) -> None:
         labels.warn_if_reordered("the cost's rows", rows, "histograms", histograms, "columns")
 
 
-def _checked_totals(cost: Cost, histograms: AnyArray) -> list[float]:
-    """Each histogram's mass on the unmasked points. Empty if it or the mask is traced."""
-    (masks, _), (domain, _), totals = cost._masks, cost._domains, []
+def _unmasked(cost: Cost, histograms: AnyArray) -> list[AnyArray]:
+    """Each histogram, checked, without its masked points. Empty if it or the mask is traced."""
+    (masks, _), (domain, _) = cost._masks, cost._domains
+    found: list[AnyArray] = []
     host = checks.on_host(histograms)
     for k, histogram in enumerate(() if host is None else host):
         name = f"histograms[{k}]"
@@ -200,23 +196,8 @@ def _checked_totals(cost: Cost, histograms: AnyArray) -> list[float]:
         if kept is not None:
             if not kept.any():
                 raise ValueError(f"{name} has all its weight on masked points.")
-            totals.append(float(kept.sum(dtype=np.float64)))
-    return totals
-
-
-class _Shares(NamedTuple):
-    """Weights divided by their totals along a last axis. If any is invalid, all are uniform."""
-
-    shares: jax.Array
-    totals: jax.Array
-    is_valid: jax.Array
-
-    @classmethod
-    def of(cls, x: jax.Array) -> Self:
-        totals = x.sum(-1)
-        is_valid = everywhere(x >= 0) & everywhere(is_positive(totals))
-        x, totals = substitute(x, ~is_valid, 1), substitute(totals, ~is_valid, x.shape[-1])
-        return cls(divide(x, totals[..., None]), totals, is_valid)
+            found.append(kept)
+    return found
 
 
 def _is_asymmetric(transport: Problem) -> Flag:

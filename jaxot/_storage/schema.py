@@ -31,6 +31,7 @@ from jaxot._solvers.approx import ApproxResult
 from jaxot._solvers.assignment import AssignmentResult
 from jaxot._solvers.barycenter import BarycenterResult
 from jaxot._solvers.divergence import DivergenceResult
+from jaxot._solvers.free_barycenter import FreeBarycenterResult
 from jaxot._solvers.gromov import GromovResult
 from jaxot._solvers.sinkhorn import SinkhornResult
 from jaxot._solvers.steps import StepsResult
@@ -138,6 +139,9 @@ KINDS = {
         *("col_of_row", "row_of_col", "value", "lower_bound", "f", "g", "n_iter", "status"),
     ),
     "barycenter result": _kind(BarycenterResult, "histogram", "error", "n_iter", "status"),
+    "free barycenter result": _kind(
+        FreeBarycenterResult, "points", "value", "error", "n_iter", "status"
+    ),
 }
 
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}

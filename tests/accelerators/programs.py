@@ -106,9 +106,23 @@ def divergence(cost, a):
     return jaxot.sinkhorn_divergence(cost, a, a[::-1], reg=REG, self_costs=within).value
 
 
-def gromov_wasserstein(cost, a):
+def gromov_wasserstein(cost, a, **options):
     line = jnp.linspace(0, 1, 64, dtype=a.dtype)
-    return jaxot.gromov_wasserstein(cost, costs.points(line, line), a, reg=REG).value
+    return jaxot.gromov_wasserstein(cost, costs.points(line, line), a, reg=REG, **options).value
+
+
+def sliced(x, y, a):
+    mean = jaxot.sliced_wasserstein(x, y[::2], a, key=jax.random.key(0), normalize=True)
+    return mean + jaxot.wasserstein_1d(a, x[:, 0], p=1)
+
+
+def ordering(x, y, a):
+    return a @ (jaxot.soft_rank(x, reg=REG, axis=0) + jaxot.soft_top_k(y, 5, reg=REG, axis=0))[:, 0]
+
+
+def free_barycenter(x, y, a):
+    mean = jaxot.free_barycenter([x, y[::2]], a[:2], init=x[:40], reg=REG)
+    return mean.value + mean.points[0, 0]
 
 
 SOLVERS = {
@@ -126,6 +140,12 @@ SOLVERS = {
     ),
     "gromov_wasserstein": gromov_wasserstein,
 }
+ON_POINTS = {
+    "sliced": sliced,
+    "ordering": ordering,
+    "free_barycenter": free_barycenter,
+    "partial_gromov": lambda x, y, a: gromov_wasserstein(costs.points(x), a, mass=0.5),
+}
 # These have the other thresholds brought down to them, and inputs of their own.
 SHRUNK = [kind.name for kind in (*PAST_THRESHOLDS, *BUILT_PAST_THRESHOLDS)]
 
@@ -136,6 +156,7 @@ def names():
         (SOLVERS, COSTS, ["alone", "vmap"], ["float32"]),
         (SOLVERS, ["function", "small", "stencil"], ["alone"], ["float64"]),
         (["three_solvers"], SHRUNK, ["alone"], ["float32"]),
+        (ON_POINTS, ["small"], ["alone", "vmap"], ["float32", "float64"]),
     ]
     return ["-".join(parts) for choice in choices for parts in itertools.product(*choice)]
 
@@ -149,9 +170,13 @@ def program(name):
     if cost in SHRUNK:
         return _shrunk(BY_NAME[cost], dtype)
     n, build, shapes = COSTS[cost](platform())
-    function = jax.value_and_grad(
-        lambda a, *inputs: SOLVERS[solver](build(*inputs), a), range(1 + len(shapes))
-    )
+
+    def value(a, *inputs):
+        if solver in ON_POINTS:
+            return ON_POINTS[solver](*inputs, a)
+        return SOLVERS[solver](build(*inputs), a)
+
+    function = jax.value_and_grad(value, range(1 + len(shapes)))
     leading = (BATCH,) if batch == "vmap" else ()
     arguments = [jax.ShapeDtypeStruct(leading + shape, dtype) for shape in ((n,), *shapes)]
     return jax.vmap(function) if leading else function, arguments

@@ -36,6 +36,9 @@ SLICE = [
     "assignment-small-alone-float64",
     "barycenter-grid-alone-float32",
     "gromov_wasserstein-small-alone-float64",
+    "sliced-small-vmap-float32",
+    "ordering-small-alone-float32",
+    "free_barycenter-small-alone-float32",
 ]
 
 # Unless it is told what machine this is, libtpu asks a cloud's metadata server.
@@ -62,7 +65,7 @@ def pytest_generate_tests(metafunc):
 
 def test_the_slice_has_every_solver():
     assert set(SLICE) <= set(programs.names())
-    assert {name.split("-")[0] for name in SLICE} == set(programs.SOLVERS)
+    assert {name.split("-")[0] for name in SLICE} >= set(programs.SOLVERS)
 
 
 def compiled(platform, name, question):

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import jaxot
 from jaxot._jax.batching import batch_max, light_loop, where_active
-from jaxot._jax.xla import hidden_from_triton, top_k
+from jaxot._jax.xla import argsort, hidden_from_triton, top_k
 
 AWKWARD = np.array([[2.0, -np.inf, 2, np.inf, -0.5, -np.inf], [np.nan, 0, 0, -np.inf, 7, 0]])
 
@@ -22,6 +22,16 @@ def test_top_k_by_argmax_takes_each_place_once(k):
     expected = np.argsort(-np.where(np.isnan(AWKWARD), np.inf, AWKWARD), 1, kind="stable")[:, :k]
     assert_array_equal(places, expected)
     assert_array_equal(largest, np.take_along_axis(AWKWARD, expected, 1))
+
+
+@pytest.mark.parametrize("n", [1, 2**16, 2**16 + 1])
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+def test_argsort_is_stable_and_tells_neighbouring_floats_apart(form, n):
+    rng = np.random.default_rng(0)
+    scales = rng.choice([0, -1, 1, -1e-30, 1e30, np.inf, -np.inf], n)
+    x = np.float32(scales * (1 + rng.integers(2**18, size=n) / 2**23))
+    with jaxot.compiling_for(form):
+        assert_array_equal(jax.jit(argsort)(x), np.argsort(x, kind="stable"))
 
 
 def test_hiding_a_block_from_triton_changes_no_number():
@@ -59,6 +69,13 @@ REFUSED = re.compile(r"bitcast_convert.*f64>\) ->|reduce_precision.*f64|@LuDecom
 )
 def test_float64_has_nothing_that_a_tpu_is_known_to_refuse(solver):
     text = lowered_for_tpu(f"{solver}-function-alone-float64")
+    assert "f64" in text and not REFUSED.findall(text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", programs.ON_POINTS)
+def test_nor_does_float64_in_the_functions_of_points(solver):
+    text = lowered_for_tpu(f"{solver}-small-alone-float64")
     assert "f64" in text and not REFUSED.findall(text)
 
 

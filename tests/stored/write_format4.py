@@ -12,7 +12,7 @@ import numpy as np
 from write_format2 import BAND, OBLONG, X, Y, traced_entries
 from write_format3 import LONG_ROW
 
-from jaxot import SparseCost, costs, sinkhorn_steps
+from jaxot import SparseCost, costs, free_barycenter, sinkhorn_steps
 
 
 def patterns():
@@ -55,9 +55,13 @@ def layers():
     return {"two steps": sinkhorn_steps(costs.points(X, Y), reg=0.5, steps=2)}
 
 
+def barycenters():
+    return {"free": free_barycenter([X, Y], init=X, reg=0.5)}
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name("format4.pickle")
     stored = pickle.loads((path if path.exists() else path.with_stem("format3")).read_bytes())
-    for build in (patterns, gradients, arithmetic, layers):
+    for build in (patterns, gradients, arithmetic, layers, barycenters):
         stored[build.__name__] = build() | stored.get(build.__name__, {})
     path.write_bytes(pickle.dumps(stored, 4))
