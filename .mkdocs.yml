@@ -23,6 +23,7 @@ nav:
   - exact.md
   - plans.md
   - problems.md
+  - sorting.md
   - assignment.md
   - gromov.md
   - examples.md

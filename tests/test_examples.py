@@ -22,6 +22,7 @@ import photographs
 import pytest
 import register_surfaces
 import roads
+import top_k_classifier
 import wasserstein
 from common import photograph, shapes
 from scipy.optimize import linear_sum_assignment
@@ -89,6 +90,12 @@ def test_paired_batches_straighten_a_flow(figure):
 def test_a_matcher_learns(figure):
     rates = match_keypoints.main(figure, steps=100, keypoints=150)
     assert rates["end"] > max(rates["start"], rates["dustbin"]) + 0.15
+
+
+@pytest.mark.slow
+def test_a_classifier_learns_which_pixels_to_keep(figure):
+    accuracies = top_k_classifier.main(figure, steps=300, pixels=8)
+    assert accuracies["learned"] > max(accuracies["random"] + 0.1, 0.7)
 
 
 def test_a_morph_keeps_its_ends_and_moves_its_centre_evenly(figure):

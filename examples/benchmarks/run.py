@@ -19,6 +19,7 @@ SECTIONS = [
     "untruncated",
     "plans",
     "layers",
+    "everyday",
     "compiling",
     "launches",
     "device",

@@ -72,7 +72,7 @@ class FreeProblem(NamedTuple):
         return self.mean(jax.vmap(destinations)(transports, solutions, self.clouds))
 
 
-class Reached(NamedTuple):
+class MeasuredPoints(NamedTuple):
     """Points, and what was measured at them."""
 
     z: jax.Array
@@ -83,18 +83,18 @@ class Reached(NamedTuple):
 
 
 class _FreeDescent(NamedTuple):
-    last: Reached
+    last: MeasuredPoints
     stepped: jax.Array  # `T(last.z)`
     following: jax.Array  # where to solve next: that plus the momentum
     run: jax.Array  # the steps since the momentum started afresh
     inner_tol: jax.Array
 
 
-def descend(free: FreeProblem, options: Options, start: jax.Array) -> Reached:
+def descend(free: FreeProblem, options: Options, start: jax.Array) -> MeasuredPoints:
     """A stationary point, from the points `start`. Nothing differentiates this loop."""
     free, options, start = lax.stop_gradient((free, options, start))
     blank, zero = jax.vmap(Solution.blank)(free.transports(start)), jnp.zeros_like(free.reg)
-    nothing = Reached(start, blank, zero + np.inf, jnp.int32(0), jnp.int32(RUNNING))
+    nothing = MeasuredPoints(start, blank, zero + np.inf, jnp.int32(0), jnp.int32(RUNNING))
     first = _FreeDescent(nothing, start, start, zero, zero + _LOOSEST_INNER_TOL)
 
     def step(state: _FreeDescent) -> _FreeDescent:
@@ -117,7 +117,7 @@ def _step(free: FreeProblem, options: Options, state: _FreeDescent) -> _FreeDesc
     velocity = stepped - state.stepped
     run = jnp.where(((stepped - z) * velocity).sum() < 0, 0, state.run)
     inner_tol = jnp.minimum(_INNER_TOL * jnp.maximum(length, options.tol), _LOOSEST_INNER_TOL)
-    reached = Reached(z, solutions, error, n_iter, status)
+    reached = MeasuredPoints(z, solutions, error, n_iter, status)
     return _FreeDescent(reached, stepped, stepped + run / (run + 3) * velocity, run + 1, inner_tol)
 
 
@@ -162,7 +162,7 @@ def _status(
     return status_if(is_spoilt & (status != RUNNING), Status.PRECISION_LIMIT, status)
 
 
-_Arguments = tuple[FreeProblem, Reached, LinearOptions]
+_Arguments = tuple[FreeProblem, MeasuredPoints, LinearOptions]
 
 
 def _through_fixed_point(moving: _Arguments, held: _Arguments, found: jax.Array) -> jax.Array:
@@ -179,7 +179,9 @@ def _through_fixed_point(moving: _Arguments, held: _Arguments, found: jax.Array)
 
 
 @differentiated_as(_through_fixed_point, 0)
-def stationary_points(free: FreeProblem, reached: Reached, options: LinearOptions) -> jax.Array:
+def stationary_points(
+    free: FreeProblem, reached: MeasuredPoints, options: LinearOptions
+) -> jax.Array:
     # Only a second derivative reaches this body. The rule is of first order, so that gets NaN.
     return without_derivative(reached.z, dependence(free, free.reg.dtype))
 

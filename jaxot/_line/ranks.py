@@ -34,7 +34,7 @@ _WEAKEST_LINK_ULPS = 16
 _MOST_LINEAR_ITERATIONS = 10_000
 
 
-class Ranking(NamedTuple):
+class RankingPlan(NamedTuple):
     """A plan from the numbers to the targets. It is differentiable in the numbers and in reg."""
 
     plan: PlanOnMatrix
@@ -51,7 +51,7 @@ def _means(plan: PlanOnMatrix, values: jax.Array) -> jax.Array:
     return row_means(plan, values[:, None], otherwise=jnp.full(1, np.nan, values.dtype))[:, 0]
 
 
-def ranking(x: jax.Array, reg: jax.Array, tol: jax.Array, max_iter: jax.Array) -> Ranking:
+def ranking(x: jax.Array, reg: jax.Array, tol: jax.Array, max_iter: jax.Array) -> RankingPlan:
     """The plan at the cost `-x[i] * j`, for x between -1 and 1."""
     uniform, zeros = jnp.full_like(x, 1 / len(x)), jnp.zeros_like(x)
     marginals = Balanced.between_shares(uniform, uniform)
@@ -62,7 +62,7 @@ def ranking(x: jax.Array, reg: jax.Array, tol: jax.Array, max_iter: jax.Array) -
     weakest_link = jnp.full_like(reg, _WEAKEST_LINK_ULPS * epsilon(x))
     linear = LinearOptions(tol, jnp.int32(_MOST_LINEAR_ITERATIONS), weakest_link)
     solution = implicit.differentiable_forwards(problem, solution, lax.stop_gradient(linear))
-    return Ranking(implicit.plan_on_matrix(problem, solution), solution)
+    return RankingPlan(implicit.plan_on_matrix(problem, solution), solution)
 
 
 def _ranking_cost(x: jax.Array) -> FullCost:

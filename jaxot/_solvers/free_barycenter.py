@@ -104,7 +104,7 @@ def free_barycenter(
     References:
         - Cuturi and Doucet, "Fast computation of Wasserstein barycenters", ICML 2014.
     """
-    given = _GivenClouds.check(clouds, weights, init, reg, masses, normalize)
+    given = _WeightedClouds.check(clouds, weights, init, reg, masses, normalize)
     settings = Settings.check(given.reg.dtype, tol, max_iter, linear_max_iter, True, progress)
     throws, shape = checks.flag("throw", throw), checks.as_array("init", init).shape
     result = _free_barycenter(shape, given, settings)
@@ -123,7 +123,7 @@ def _one_by_one(name: str, given: object) -> list[object]:
     return list(jnp.unstack(stacked) if host is None else host)
 
 
-class _GivenClouds(NamedTuple):
+class _WeightedClouds(NamedTuple):
     """The arguments, checked as far as they are concrete."""
 
     clouds: list[Cloud]
@@ -191,7 +191,7 @@ def _or_uniform(weights: AnyArray | None, count: int, dtype: np.dtype) -> jax.Ar
     return jnp.full(count, 1 / count, dtype) if weights is None else jnp.asarray(weights, dtype)
 
 
-def _stacked(given: _GivenClouds) -> _AboutMean:
+def _stacked(given: _WeightedClouds) -> _AboutMean:
     """The clouds, padded to one length with points that have no mass."""
     size, count = max(len(x[0]) for x in given.clouds), max(map(len, given.clouds))
 
@@ -219,7 +219,7 @@ def _standardised(
 
 @solver_jit
 def _free_barycenter(
-    shape: tuple[int, ...], given: _GivenClouds, settings: Settings
+    shape: tuple[int, ...], given: _WeightedClouds, settings: Settings
 ) -> FreeBarycenterResult:
     """Moving a cloud changes no plan. So this solves about each one's mean, and adds those back."""
     clouds, reg = _stacked(given), jnp.asarray(given.reg)

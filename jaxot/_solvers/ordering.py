@@ -20,7 +20,7 @@ from jaxot._base.programs import layer_jit
 from jaxot._base.records import record
 from jaxot._base.status import Reportable, Status, report, status_if
 from jaxot._base.tangents import nan_if, substitute
-from jaxot._line.ranks import Ranking, ranking
+from jaxot._line.ranks import RankingPlan, ranking
 from jaxot._line.top_k import least_tol, upper_shares
 from jaxot._solvers import measures
 from jaxot.costs._clouds import difference
@@ -73,7 +73,7 @@ def soft_rank(
           NeurIPS 2019.
     """
     slices = _Slices.check(x, axis, reg, tol, max_iter)
-    return _ordered("soft_rank", _Method(_ranks, axis), slices, throw)
+    return _ordered("soft_rank", _Ordering(_ranks, axis), slices, throw)
 
 
 def soft_sort(
@@ -118,7 +118,7 @@ def soft_sort(
           NeurIPS 2019.
     """
     slices = _Slices.check(x, axis, reg, tol, max_iter)
-    return _ordered("soft_sort", _Method(_sorted, axis), slices, throw)
+    return _ordered("soft_sort", _Ordering(_sorted, axis), slices, throw)
 
 
 def soft_top_k(
@@ -163,7 +163,7 @@ def soft_top_k(
     count, n = checks.count("k", k, least=1), slices.x[0].shape[axis]
     if count > n:
         raise ValueError(f"k must be from 1 to {n}, the length of axis {axis}, but is {count}.")
-    return _ordered("soft_top_k", _Method(_top_k, axis, count), slices, throw)
+    return _ordered("soft_top_k", _Ordering(_top_k, axis, count), slices, throw)
 
 
 class _Slices(NamedTuple):
@@ -220,13 +220,13 @@ class _Ending(Reportable):
     status: jax.Array
 
 
-class _Method(NamedTuple):
+class _Ordering(NamedTuple):
     on_slice: Callable[[_Slice, _Slices, int], tuple[jax.Array, _Ending]]
     axis: int
     k: int = 0
 
 
-def _ordered(name: str, method: _Method, slices: _Slices, throw: object) -> jax.Array:
+def _ordered(name: str, method: _Ordering, slices: _Slices, throw: object) -> jax.Array:
     throws = checks.flag("throw", throw)
     result, worst = _on_slices(method, slices)
     report(name, worst, slices, throws, inapplicable=("normalize=True", "forbid"))
@@ -234,7 +234,7 @@ def _ordered(name: str, method: _Method, slices: _Slices, throw: object) -> jax.
 
 
 @layer_jit
-def _on_slices(method: _Method, given: _Slices) -> tuple[jax.Array, _Ending]:
+def _on_slices(method: _Ordering, given: _Slices) -> tuple[jax.Array, _Ending]:
     """The result, and the worst of the slices' endings."""
     reg = jnp.asarray(given.reg)
     settings = given._replace(reg=substitute(reg, ~is_positive(reg), 1))
@@ -252,7 +252,7 @@ def _on_slices(method: _Method, given: _Slices) -> tuple[jax.Array, _Ending]:
     return jnp.moveaxis(results.reshape(shape), -1, method.axis), worst
 
 
-def _onto_ranks(x: _Slice, settings: _Slices) -> tuple[Ranking, _Ending]:
+def _onto_ranks(x: _Slice, settings: _Slices) -> tuple[RankingPlan, _Ending]:
     """With z the standardised x, and targets `gap` apart, the cost is `-2 * gap * z[i] * j`."""
     gap = math.sqrt(12 / max(len(x.scaled) ** 2 - 1, 1))
     limits = jnp.asarray(settings.tol), jnp.asarray(settings.max_iter)
