@@ -181,7 +181,7 @@ class _TwoClouds(NamedTuple):
         return cls(*parts, rows, cols, np.asarray(normalizes))
 
 
-class _Measure(NamedTuple):
+class _PreparedCloud(NamedTuple):
     points: Cloud
     shares: jax.Array | None
     total: jax.Array
@@ -219,7 +219,7 @@ def _unit_rows(directions: jax.Array) -> tuple[jax.Array, jax.Array]:
 @layer_jit
 def _optimum(p: float, given: _TwoClouds, directions: AnyArray | None) -> jax.Array:
     """Without `directions`, the clouds are on a line."""
-    rows, cols = _Measure.of(given.x, given.a), _Measure.of(given.y, given.b)
+    rows, cols = _PreparedCloud.of(given.x, given.a), _PreparedCloud.of(given.y, given.b)
     totals_agree = measures.totals_agree(jnp.stack([rows.total, cols.total]), given.a, given.b)
     is_valid = rows.is_valid & cols.is_valid & (totals_agree | given.normalize)
     origin = measures.origin_of(rows.points, rows.counted)
