@@ -2,9 +2,10 @@
 
 The objective is the weighted mean of the entropic optima from the n points z to each cloud. Its
 gradient is `2 * (z - T(z)) / n`, where `T(z)` is the weighted mean of where the plans send each
-point. The objective less `mean(|z| ** 2)` is concave, so the step `z = T(z)` always descends.
-It is slow, and so gets Nesterov's momentum, which starts afresh when it leads uphill (O'Donoghue
-and Candès, "Adaptive restart for accelerated gradient schemes", 2015).
+point. The objective less `mean(|z| ** 2)` is concave, so with exact plans the step
+`z = T(z)` descends. It is slow, and so gets Nesterov's momentum, which starts afresh when it leads
+uphill (O'Donoghue and Candès,
+ "Adaptive restart for accelerated gradient schemes", 2015).
 """
 
 from dataclasses import replace
@@ -32,9 +33,10 @@ from jaxot._sinkhorn.solve import solve
 from jaxot._sinkhorn.state import RUNNING
 from jaxot.costs._points import points
 
-_INNER_TOL = 0.2  # times the last step's length, or times tol if that is larger
-_LOOSEST_INNER_TOL = 0.03
-_INNER_ITERATIONS = 500  # the next step goes on from where they end
+_INNER_TOL = 0.1  # times the last step's length, or times tol if that is larger
+_LOOSEST_INNER_TOL = 0.01
+# A warm start is not annealed, so it can be far slower than a cold one. Then the step is retaken.
+_WARM_ITERATIONS, _COLD_ITERATIONS = 200, 10_000
 _NOISE_ULPS = 16  # an error below this is rounding
 # Bounds on the residual of a derivative's linear solve, however tight or loose the descent was.
 _TIGHTEST_TOL_ULPS, _LOOSEST_TOL = 100, 1e-3
@@ -88,6 +90,7 @@ class _FreeDescent(NamedTuple):
     following: jax.Array  # where to solve next: that plus the momentum
     run: jax.Array  # the steps since the momentum started afresh
     inner_tol: jax.Array
+    is_cold: jax.Array  # for each cloud, whether its next solve starts afresh
 
 
 def descend(free: FreeProblem, options: Options, start: jax.Array) -> MeasuredPoints:
@@ -95,7 +98,8 @@ def descend(free: FreeProblem, options: Options, start: jax.Array) -> MeasuredPo
     free, options, start = lax.stop_gradient((free, options, start))
     blank, zero = jax.vmap(Solution.blank)(free.transports(start)), jnp.zeros_like(free.reg)
     nothing = MeasuredPoints(start, blank, zero + np.inf, jnp.int32(0), jnp.int32(RUNNING))
-    first = _FreeDescent(nothing, start, start, zero, zero + _LOOSEST_INNER_TOL)
+    is_cold = jnp.ones(len(free.clouds), bool)
+    first = _FreeDescent(nothing, start, start, zero, zero + _LOOSEST_INNER_TOL, is_cold)
 
     def step(state: _FreeDescent) -> _FreeDescent:
         return where_active(state.last.status == RUNNING, _step(free, options, state), state)
@@ -118,28 +122,28 @@ def _step(free: FreeProblem, options: Options, state: _FreeDescent) -> _FreeDesc
     run = jnp.where(((stepped - z) * velocity).sum() < 0, 0, state.run)
     inner_tol = jnp.minimum(_INNER_TOL * jnp.maximum(length, options.tol), _LOOSEST_INNER_TOL)
     reached = MeasuredPoints(z, solutions, error, n_iter, status)
-    return _FreeDescent(reached, stepped, stepped + run / (run + 3) * velocity, run + 1, inner_tol)
+    # A warm solve that stopped short gives no step to trust. Stay, and solve that cloud afresh.
+    is_cold = (solutions.status == Status.MAX_ITER) & ~state.is_cold & (free.weights > 0)
+    following = stepped + run / (run + 3) * velocity
+    moved = _FreeDescent(reached, stepped, following, run + 1, inner_tol, is_cold)
+    return select(is_cold.any(), state._replace(last=reached, is_cold=is_cold), moved)
 
 
 def _solved(transports: Problem, options: Options, state: _FreeDescent) -> Solution:
-    """The inner solves, each from its last potentials."""
-    is_cold, is_last = state.last.n_iter == 0, state.last.n_iter + 1 >= options.max_iter
-    own = replace(
-        options,
-        # The last step's plans give the value, so they should meet their marginals.
-        tol=jnp.where(is_last, _INNER_TOL * options.tol, state.inner_tol),
-        max_iter=jnp.where(state.last.status == RUNNING, jnp.int32(_INNER_ITERATIONS), 0),
-        progress=False,
-    )
+    """The inner solves, each from its last potentials unless it is to start afresh."""
+    # The last step's plans give the value, so they should meet their marginals.
+    is_last = state.last.n_iter + 1 >= options.max_iter
+    tol = jnp.where(is_last, _INNER_TOL * options.tol, state.inner_tol)
 
-    def from_last(problem: Problem, last: Solution) -> Solution:
+    def from_last(problem: Problem, last: Solution, is_cold: jax.Array) -> Solution:
+        limit = jnp.where(is_cold, jnp.int32(_COLD_ITERATIONS), _WARM_ITERATIONS)
+        limit = jnp.where(state.last.status == RUNNING, limit, 0)
         cold = Start.cold(problem.marginals.weights)
-        potentials, omega = select(
-            is_cold, (cold.potentials, cold.omega), (last.potentials, last.omega)
-        )
-        return solve(problem, own, Start(potentials, omega, is_cold, may_be_cold=True))
+        start = select(is_cold, (cold.potentials, cold.omega), (last.potentials, last.omega))
+        own = replace(options, tol=tol, max_iter=limit, progress=False)
+        return solve(problem, own, Start(*start, is_cold, may_be_cold=True))
 
-    return jax.vmap(from_last)(transports, state.last.solutions)
+    return jax.vmap(from_last)(transports, state.last.solutions, state.is_cold | is_last)
 
 
 def _status(

@@ -14,14 +14,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxot._base.arrays import epsilon
 from jaxot._derivatives import implicit
 from jaxot._marginals.fixed import Balanced
 from jaxot._plans.coupling import PlanOnMatrix
-from jaxot._plans.rows import row_means
 from jaxot._sinkhorn.options import LinearOptions, Options, Start
 from jaxot._sinkhorn.problem import Problem
 from jaxot._sinkhorn.solution import Solution
@@ -41,14 +39,14 @@ class RankingPlan(NamedTuple):
     solution: Solution
 
     def ranks(self) -> jax.Array:
-        return _means(self.plan, lax.iota(self.plan.coupling.dtype, self.plan.shape[1]))
+        targets = lax.iota(self.plan.coupling.dtype, self.plan.shape[1])
+        return self.plan.times(targets) / self.plan.row_sums()
 
     def sorted(self, x: jax.Array) -> jax.Array:
-        return _means(self.plan.T, x)
-
-
-def _means(plan: PlanOnMatrix, values: jax.Array) -> jax.Array:
-    return row_means(plan, values[:, None], otherwise=jnp.full(1, np.nan, values.dtype))[:, 0]
+        """Each target's mean of x. Taken about the hard answer, its gradient keeps its digits."""
+        hard, every = jnp.sort(lax.stop_gradient(x)), jnp.ones(len(x), bool)
+        excess = pairwise(lambda own, entry: entry - own, hard, x)._checked(x.dtype, (every, every))
+        return hard + self.plan.T.priced_rows(excess.matrix) / self.plan.T.row_sums()
 
 
 def ranking(x: jax.Array, reg: jax.Array, tol: jax.Array, max_iter: jax.Array) -> RankingPlan:

@@ -8,39 +8,65 @@ The masses are piecewise linear in the weights. So plain autodiff gives optimal 
 gradient in the weights, even where levels tie and those are not unique.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import epsilon, select
+from jaxot._base.arrays import Pair, epsilon, select
+from jaxot._base.powers import clamp, largest_exponent, shifted, split
 from jaxot._base.tangents import substitute
 from jaxot._jax.xla import argsort
 
+# Two levels tie if only the weights' rounding parts them, and the mass between them is also a
+# negligible share of its two points. Such a sliver could cross a wide gap, and swamp the optimum.
+_TIE_ULPS, _NEGLIGIBLE_SHARE = 2, 1e-4
+
 
 class Weighted(NamedTuple):
-    """Points, along a first axis, and weights of total 1. None stands for equal weights."""
+    """Points, along a first axis, and weights of any total. None stands for equal weights."""
 
     points: jax.Array
-    shares: jax.Array | None
+    weights: jax.Array | None
 
 
 def transport_cost(x: Weighted, y: Weighted, p: float) -> jax.Array:
-    """`min <P, |x - y| ** p>`, for points on a line."""
+    """`min <P, |x - y| ** p>` for points on a line, with each side scaled to a total of 1."""
     (xs, a), (ys, b) = _sorted(x), _sorted(y)
     rows, cols, masses = _staircase(a, b)
-    cost = (masses * _power(xs[rows] - ys[cols], p)).sum()
-    return substitute(cost, cost < 0, 0)  # rounding can order two levels wrongly, by an ulp
+    reach = 2.0 ** (largest_exponent(xs.dtype) / p)
+
+    def costs_at(rows: jax.Array, cols: jax.Array) -> jax.Array:
+        gaps = xs[rows] - ys[cols]
+        return _power(jnp.where(masses == 0, clamp(gaps, -reach, reach), gaps), p)  # no 0 * inf
+
+    costs = costs_at(rows, cols)
+    if x.weights is not None and y.weights is not None:
+        # At its ends, the staircase may join two points without weight. The gradient in such a
+        # weight is the price of a little mass there, whose partner would be a point with weight.
+        near_rows, near_cols = _among_weighted(rows, a), _among_weighted(cols, b)
+        by_way_of_weighted = (
+            costs_at(rows, near_cols) + costs_at(near_rows, cols) - costs_at(near_rows, near_cols)
+        )
+        costs = jnp.where((rows != near_rows) & (cols != near_cols), by_way_of_weighted, costs)
+    cost = (masses * costs).sum()
+    return substitute(cost, cost < 0, 0)  # a mass can be below 0, by the rounding of a level
 
 
-def _sorted(side: Weighted) -> tuple[jax.Array, jax.Array]:
-    points, n = side.points, len(side.points)
-    order = argsort(lax.stop_gradient(points))
+def _sorted(side: Weighted) -> Pair:
+    order = argsort(lax.stop_gradient(side.points))
     # Equal weights do not depend on the order, so a batch of lines then shares one staircase.
-    shares = jnp.full(n, 1 / n, points.dtype) if side.shares is None else side.shares[order]
-    return points[order], shares
+    ones = jnp.ones(len(order), side.points.dtype)
+    return side.points[order], ones if side.weights is None else side.weights[order]
+
+
+def _among_weighted(indices: jax.Array, weights: jax.Array) -> jax.Array:
+    """The indices, clipped to the first and the last point with weight."""
+    first, from_end = (lax.argmax(x > 0, 0, np.int32) for x in (weights, weights[::-1]))
+    return jnp.clip(indices, first, len(weights) - 1 - from_end)
 
 
 def _power(gaps: jax.Array, p: float) -> jax.Array:
@@ -51,33 +77,54 @@ def _power(gaps: jax.Array, p: float) -> jax.Array:
 
 
 class _Levels(NamedTuple):
-    """Cumulative weights, each `is_upper * total + coarse + fine`, with all their digits.
+    """Cumulative shares of the total weight, each `is_upper + rounded + rest`.
 
-    A level in the upper half is counted down from the total, so that a light outlier keeps its
-    weight at either end. The `coarse` parts are multiples of an ulp of 1, and so add up exactly.
+    One float would leave the mass between two levels few digits. A level in the upper half is held
+    as its distance below 1, so that a light outlier keeps its weight at either end.
     """
 
-    is_upper: jax.Array
-    coarse: jax.Array
-    fine: jax.Array
+    is_upper: jax.Array  # 1 or 0
+    rounded: jax.Array  # between -1/2 and 1/2. It has no derivative.
+    rest: jax.Array
 
     @classmethod
-    def of(cls, shares: jax.Array) -> "_Levels":
+    def of(cls, weights: jax.Array) -> Self:
         """The n - 1 levels between n points."""
-        parts = _coarse_and_fine(shares)
-        below = [lax.cumsum(x)[:-1] for x in parts]
-        less_above = [-lax.cumsum(x, reverse=True)[1:] for x in parts]
-        is_upper = (below[0] + less_above[0]) + (below[1] + less_above[1]) > 0
-        return cls(is_upper, *select(is_upper, less_above, below))
+        scaled, ulp = (
+            shifted(weights, -split(lax.stop_gradient(weights).sum(), 1)[1]),
+            epsilon(weights),
+        )
+        coarse = lax.round(lax.stop_gradient(scaled) * (1 / ulp)) * ulp  # these add up exactly
+        parts = coarse, scaled - coarse
+        below = tuple(lax.cumsum(x)[:-1] for x in parts)
+        above = tuple(lax.cumsum(x, reverse=True)[1:] for x in parts)
+        is_upper = below[0] + below[1] > above[0] + above[1]
+        sums = select(is_upper, (-above[0], -above[1]), (below[0], below[1]))
+        return cls(is_upper.astype(weights.dtype), *_quotient(sums, (coarse.sum(), parts[1].sum())))
 
     def keys(self) -> jax.Array:
-        """Numbers that rise with the levels, and tell them apart near both ends."""
-        return jnp.where(self.is_upper, 1, -1) / lax.abs(lax.stop_gradient(self.coarse + self.fine))
+        """Floats in the levels' order, which run from -inf to inf, and so keep both ends apart."""
+        return (2 * self.is_upper - 1) / lax.abs(self.rounded)
+
+    def differences(self) -> jax.Array:
+        is_upper, rounded, rest = self
+        half = jnp.diff(is_upper) / 2  # across the middle, each level cancels against a half
+        return ((rounded[1:] + half) - (rounded[:-1] - half)) + jnp.diff(rest)
 
 
-def _coarse_and_fine(shares: jax.Array) -> tuple[jax.Array, jax.Array]:
-    coarse = lax.round(lax.stop_gradient(shares) * (1 / epsilon(shares))) * epsilon(shares)
-    return coarse, shares - coarse
+def _quotient(x: Pair, y: Pair) -> Pair:
+    """`sum(x) / sum(y)`, as the rounded quotient q and the rest."""
+    q = lax.stop_gradient((x[0] + x[1]) / (y[0] + y[1]))
+    (q_high, q_low), (y_high, y_low) = _halves(q), _halves(y[0])
+    remainder = x[0] - q_high * y_high - q_high * y_low - q_low * y_high - q_low * y_low
+    return q, (remainder + (x[1] - q * y[1])) / (y[0] + y[1])
+
+
+def _halves(x: jax.Array) -> Pair:
+    """x as two terms with half of its digits each, so that their products are exact."""
+    (mantissa, exponent), digits = split(x, 0), int(-math.log2(epsilon(x))) // 2
+    high = shifted(lax.round(mantissa * 2.0**digits), exponent - digits)
+    return high, x - high
 
 
 def _staircase(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -90,11 +137,14 @@ def _staircase(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Ar
     cols = lax.iota(np.int32, n + m - 1) - rows
     order = jnp.where(begins_row[1:], rows[:-1], n - 1 + cols[:-1])
 
-    def steps(of_rows: jax.Array, of_cols: jax.Array, at_top: int) -> jax.Array:
-        merged = jnp.append(of_rows, of_cols).astype(a.dtype)[order]
-        return jnp.diff(jnp.pad(merged, 1, constant_values=(0, at_top)))
-
-    crosses_middle, coarse, fine = map(steps, of_rows, of_cols, (1, 0, 0))
-    coarse_total, fine_total = (x.sum() for x in _coarse_and_fine(a))
-    masses = (coarse + crosses_middle * coarse_total) + (fine + crosses_middle * fine_total)
-    return rows, cols, substitute(masses, (a[rows] == 0) | (b[cols] == 0), 0)
+    zero = jnp.zeros(1, a.dtype)
+    levels: _Levels = jax.tree.map(
+        lambda first, by_row, by_col, last: jnp.hstack(
+            [first, jnp.append(by_row, by_col)[order], last]
+        ),
+        *(_Levels(zero, zero, zero), of_rows, of_cols, _Levels(zero + 1, zero, zero)),
+    )
+    masses, lighter = levels.differences(), jnp.minimum(a[rows] / a.sum(), b[cols] / b.sum())
+    rounding = _TIE_ULPS * epsilon(a) * lax.abs(levels.rounded[1:])
+    is_tie = lax.abs(masses) <= jnp.minimum(rounding, _NEGLIGIBLE_SHARE * lighter)
+    return rows, cols, substitute(masses, is_tie | (lighter == 0), 0)

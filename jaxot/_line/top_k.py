@@ -71,8 +71,10 @@ def upper_shares(
         tangent_solve=lambda linear, right: right / linear(jnp.ones_like(right)),
         has_aux=True,
     )
-    logits = jnp.where(is_top, half_gap + depths, -half_gap - depths)
-    return jax.nn.sigmoid(logits - threshold), Threshold(threshold, error, n_iter.astype(np.int32))
+    # Taken from the nearer of 0 and 1, a share keeps the digits of its derivative.
+    crossed = jax.nn.sigmoid(jnp.where(is_top, threshold, -threshold) - (half_gap + depths))
+    shares = jnp.where(is_top, 1 - crossed, crossed)
+    return shares, Threshold(threshold, error, n_iter.astype(np.int32))
 
 
 def _newton(equation: _Equation, start: jax.Array, max_iter: jax.Array) -> Threshold:

@@ -215,8 +215,8 @@ class Partial(Marginals):
         return self.rows.mass
 
     @property
-    def likely_mass(self) -> jax.Array:
-        return self.nominal_mass
+    def product_per_mass(self) -> jax.Array:
+        return self.rows.total * (self.cols.total / self.nominal_mass)
 
     @property
     def _log_share(self) -> jax.Array:

@@ -69,6 +69,10 @@ class Marginal(abc.ABC):
         Its frames may change only if `may_reframe`, since the kernel must then be computed again.
         """
 
+    def safe_start(self, potential: jax.Array, reg: jax.Array) -> jax.Array:
+        """A guess at the potential, changed so that no point's target starts out of sight."""
+        return potential
+
     def updated(self, side: Side, omega: jax.Array, reg: jax.Array) -> Side:
         """Sinkhorn's update of a side that has been `measured`, over-relaxed by `omega`."""
         return self.retargeted(side.relaxed(omega), reg)
@@ -208,13 +212,13 @@ class Marginals(abc.ABC):
 
     @property
     def likely_mass(self) -> jax.Array:
-        """The plan's mass, or a guess at it that treats both sides alike."""
-        return jnp.sqrt(self.rows.total) * jnp.sqrt(self.cols.total)
+        """The plan's mass, or a guess at it if only the solve can tell."""
+        return self.nominal_mass
 
     @property
     def product_per_mass(self) -> jax.Array:
         """About `sum(a) * sum(b)` over the plan's mass."""
-        return self.rows.total * (self.cols.total / self.likely_mass)
+        return jnp.sqrt(self.rows.total) * jnp.sqrt(self.cols.total)
 
     def rounding_dominates_value(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
         """Whether the value's term `reg * sum(a) * sum(b)` leaves the rest under three digits."""

@@ -60,6 +60,10 @@ class Penalised(SmoothMarginal):
         target = self.weights * jnp.exp2(jnp.minimum(tilt, np.finfo(tilt.dtype).maxexp - 2))
         return side._replace(target=target / target.sum())
 
+    def safe_start(self, potential: jax.Array, reg: jax.Array) -> jax.Array:
+        lowest = jnp.where(self.weights > 0, potential, np.inf).min()
+        return jnp.minimum(potential, lowest + _LARGEST_START * (self.rho + reg))
+
     def is_stranded(self, side: Side, reg: jax.Array) -> Flag:
         return self.keeps_constraint(reg) & (jnp.where(side.cut_off, self.weights, 0).sum() > 0)
 
@@ -147,6 +151,11 @@ class Unbalanced(Marginals):
     @property
     def _is_empty(self) -> jax.Array:
         return self._totals <= tiny(self._totals)
+
+    @property
+    def likely_mass(self) -> jax.Array:
+        """The geometric mean of the totals, in which each counts as much as its penalty."""
+        return jnp.exp((self._rhos / self._rhos.sum() * jnp.log(self._totals)).sum())
 
     def _growth(self, objective: jax.Array, reg: jax.Array) -> jax.Array:
         """For each side, the log of the plan's mass over that side's total."""

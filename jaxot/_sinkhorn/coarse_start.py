@@ -71,7 +71,8 @@ def _solve_coarse(problem: Problem, options: Options, pooling: Pooling, reg: jax
     own = replace(own, progress=False, resolves_links=False)
     end = run_stages(coarse, own, pooling.kernel, Start.cold(pooling.weights))
     f, g = potentials_of(end.rows, end.cols, reg)
-    return pooling.extended(Coarse(f, end.rows.target), Coarse(g, end.cols.target), reg)
+    f, g = pooling.extended(Coarse(f, end.rows.target), Coarse(g, end.cols.target), reg)
+    return problem.marginals.rows.safe_start(f, reg), problem.marginals.cols.safe_start(g, reg)
 
 
 def _rescaled(problem: Problem, potentials: Pair, found_at: jax.Array) -> Pair:

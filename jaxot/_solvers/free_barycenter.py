@@ -73,6 +73,9 @@ def free_barycenter(
     convex, so another `init` may give a lower value. Entropy draws the points together: detail
     finer than about `sqrt(reg)` collapses.
 
+    The derivative of `points` is exact only at a minimum. The points can often slide with almost no
+    change in the value, and then it is rough, even at a small `tol`. That of `value` is accurate.
+
     Args:
         clouds: A sequence of `(m_k, d)` arrays of any lengths, or one `(count, m, d)` array.
         weights: One for each cloud. They are divided by their sum. None makes them equal.

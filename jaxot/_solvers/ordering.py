@@ -72,8 +72,8 @@ def soft_rank(
         - Cuturi, Teboul and Vert, "Differentiable ranking and sorting using optimal transport",
           NeurIPS 2019.
     """
-    slices = _Slices.check(x, axis, reg, tol, max_iter)
-    return _ordered("soft_rank", _Ordering(_ranks, axis), slices, throw)
+    given = _OrderingInputs.check(x, axis, reg, tol, max_iter)
+    return _ordered("soft_rank", _Ordering(_ranks, axis), given, throw)
 
 
 def soft_sort(
@@ -117,8 +117,8 @@ def soft_sort(
         - Cuturi, Teboul and Vert, "Differentiable ranking and sorting using optimal transport",
           NeurIPS 2019.
     """
-    slices = _Slices.check(x, axis, reg, tol, max_iter)
-    return _ordered("soft_sort", _Ordering(_sorted, axis), slices, throw)
+    given = _OrderingInputs.check(x, axis, reg, tol, max_iter)
+    return _ordered("soft_sort", _Ordering(_sorted, axis), given, throw)
 
 
 def soft_top_k(
@@ -159,14 +159,14 @@ def soft_top_k(
         - Xie, Dai, Chen, Dai, Zhao, Zha, Wei and Pfister, "Differentiable top-k with optimal
           transport", NeurIPS 2020.
     """
-    slices = _Slices.check(x, axis, reg, 0, _MOST_NEWTON_STEPS)
-    count, n = checks.count("k", k, least=1), slices.x[0].shape[axis]
+    given = _OrderingInputs.check(x, axis, reg, 0, _MOST_NEWTON_STEPS)
+    count, n = checks.count("k", k, least=1), given.x[0].shape[axis]
     if count > n:
         raise ValueError(f"k must be from 1 to {n}, the length of axis {axis}, but is {count}.")
-    return _ordered("soft_top_k", _Ordering(_top_k, axis, count), slices, throw)
+    return _ordered("soft_top_k", _Ordering(_top_k, axis, count), given, throw)
 
 
-class _Slices(NamedTuple):
+class _OrderingInputs(NamedTuple):
     """The arguments, checked as far as they are concrete."""
 
     x: Cloud
@@ -175,7 +175,9 @@ class _Slices(NamedTuple):
     max_iter: AnyArray
 
     @classmethod
-    def check(cls, x: object, axis: int, reg: object, tol: object, max_iter: object) -> _Slices:
+    def check(
+        cls, x: object, axis: int, reg: object, tol: object, max_iter: object
+    ) -> _OrderingInputs:
         array = checks.as_array("x", x)
         if checks.count("axis", axis, least=-np.iinfo(int).max) not in range(
             -array.ndim, array.ndim
@@ -221,27 +223,27 @@ class _Ending(Reportable):
 
 
 class _Ordering(NamedTuple):
-    on_slice: Callable[[_Slice, _Slices, int], tuple[jax.Array, _Ending]]
+    on_slice: Callable[[_Slice, _OrderingInputs, int], tuple[jax.Array, _Ending]]
     axis: int
     k: int = 0
 
 
-def _ordered(name: str, method: _Ordering, slices: _Slices, throw: object) -> jax.Array:
+def _ordered(name: str, method: _Ordering, given: _OrderingInputs, throw: object) -> jax.Array:
     throws = checks.flag("throw", throw)
-    result, worst = _on_slices(method, slices)
-    report(name, worst, slices, throws, inapplicable=("normalize=True", "forbid"))
+    result, worst = _on_slices(method, given)
+    report(name, worst, given, throws, inapplicable=("normalize=True", "forbid"))
     return result
 
 
 @layer_jit
-def _on_slices(method: _Ordering, given: _Slices) -> tuple[jax.Array, _Ending]:
+def _on_slices(method: _Ordering, given: _OrderingInputs) -> tuple[jax.Array, _Ending]:
     """The result, and the worst of the slices' endings."""
     reg = jnp.asarray(given.reg)
-    settings = given._replace(reg=substitute(reg, ~is_positive(reg), 1))
+    checked = given._replace(reg=substitute(reg, ~is_positive(reg), 1))
 
     def on_slice(x: Cloud) -> tuple[jax.Array, _Ending]:
         x, is_finite = measures.finite_or_zero(x)
-        result, end = method.on_slice(_Slice.of(x), settings, method.k)
+        result, end = method.on_slice(_Slice.of(x), checked, method.k)
         status = status_if(~(is_finite & is_positive(reg)), Status.INVALID_INPUT, end.status)
         return nan_if(result, status != Status.CONVERGED), _Ending(end.error, end.n_iter, status)
 
@@ -252,29 +254,29 @@ def _on_slices(method: _Ordering, given: _Slices) -> tuple[jax.Array, _Ending]:
     return jnp.moveaxis(results.reshape(shape), -1, method.axis), worst
 
 
-def _onto_ranks(x: _Slice, settings: _Slices) -> tuple[RankingPlan, _Ending]:
+def _onto_ranks(x: _Slice, given: _OrderingInputs) -> tuple[RankingPlan, _Ending]:
     """With z the standardised x, and targets `gap` apart, the cost is `-2 * gap * z[i] * j`."""
     gap = math.sqrt(12 / max(len(x.scaled) ** 2 - 1, 1))
-    limits = jnp.asarray(settings.tol), jnp.asarray(settings.max_iter)
-    found = ranking(x.scaled, settings.reg * x.deviation / (2 * gap), *limits)
+    limits = jnp.asarray(given.tol), jnp.asarray(given.max_iter)
+    found = ranking(x.scaled, given.reg * x.deviation / (2 * gap), *limits)
     return found, _Ending(found.solution.error, found.solution.n_iter, found.solution.status)
 
 
-def _ranks(x: _Slice, settings: _Slices, _: int) -> tuple[jax.Array, _Ending]:
-    found, ending = _onto_ranks(x, settings)
+def _ranks(x: _Slice, given: _OrderingInputs, _: int) -> tuple[jax.Array, _Ending]:
+    found, ending = _onto_ranks(x, given)
     return found.ranks(), ending
 
 
-def _sorted(x: _Slice, settings: _Slices, _: int) -> tuple[jax.Array, _Ending]:
-    found, ending = _onto_ranks(x, settings)
+def _sorted(x: _Slice, given: _OrderingInputs, _: int) -> tuple[jax.Array, _Ending]:
+    found, ending = _onto_ranks(x, given)
     return x.origin + shifted(found.sorted(x.scaled), x.exponent), ending
 
 
-def _top_k(x: _Slice, settings: _Slices, k: int) -> tuple[jax.Array, _Ending]:
+def _top_k(x: _Slice, given: _OrderingInputs, k: int) -> tuple[jax.Array, _Ending]:
     if k == (n := len(x.scaled)):
         return 1 + 0 * x.scaled, _Ending(0 * x.deviation, jnp.int32(0), status_if(False, 0))
     gap = n / math.sqrt(k * (n - k))
-    slope = 2 * gap / (settings.reg * x.deviation)
-    shares, end = upper_shares(x.scaled, k, slope, jnp.asarray(settings.max_iter))
+    slope = 2 * gap / (given.reg * x.deviation)
+    shares, end = upper_shares(x.scaled, k, slope, jnp.asarray(given.max_iter))
     status = status_if(end.error <= least_tol(shares), Status.CONVERGED, Status.PRECISION_LIMIT)
     return shares, _Ending(end.error, end.n_iter, status)

@@ -1,6 +1,7 @@
 """What the caller asks of the marginals: equal totals, `unbalanced`, or `mass`."""
 
 import abc
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import lax
 from jaxot._base import checks
 from jaxot._base.arrays import epsilon, is_positive, tiny
 from jaxot._base.checks import AnyArray
-from jaxot._base.records import record
+from jaxot._base.records import record, static
 from jaxot._base.tangents import substitute
 from jaxot._marginals.capped import Capped, Partial
 from jaxot._marginals.fixed import Balanced, Fixed
@@ -62,6 +63,7 @@ class EqualTotals(Relaxation):
 @record
 class Penalties(Relaxation):
     rhos: tuple[AnyArray, ...]  # one for both sides, or one for each, which may be 0 or inf
+    may_free_a_side: bool = static(default=True)  # whether one may be 0
 
     @property
     def allows_empty_side(self) -> bool:
@@ -73,7 +75,7 @@ class Penalties(Relaxation):
         rho = jnp.broadcast_to(jnp.stack(self.rhos), (2,))
         is_kept, is_empty = rho == np.inf, jnp.stack([rows.total, cols.total]) <= tiny(reg)
         has_no_partner = is_kept & ~is_empty & is_empty[::-1]
-        is_free = (rho == 0) & (rho[::-1] != 0)
+        is_free = (rho == 0) & (rho[::-1] != 0) & self.may_free_a_side
         is_valid = (is_positive(rho) | is_kept | is_free).all()
         is_valid &= ~is_kept.all() & ~has_no_partner.any()
         rho, largest = substitute(rho, ~is_valid, unit) / unit, np.finfo(reg.dtype).max / _HEADROOM
@@ -137,6 +139,15 @@ def checked_mass(
             "With normalize=True both totals are 1."
         )
     return Mass(wanted, np.asarray(slack, dtype))
+
+
+def without_free_side(relaxation: Relaxation, remedy: str) -> Relaxation:
+    """For a solver that cannot leave a side free."""
+    if not isinstance(relaxation, Penalties):
+        return relaxation
+    if any(checks.on_host(rho) == 0 for rho in relaxation.rhos):
+        raise ValueError(f"unbalanced must be positive here, but one side has 0. {remedy}")
+    return replace(relaxation, may_free_a_side=False)
 
 
 def check_one_penalty(unbalanced: object, solver: str) -> None:

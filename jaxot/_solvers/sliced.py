@@ -39,7 +39,7 @@ def wasserstein_1d(
 
     No root is taken, as in `approx_ot`. It takes time n log n, and is differentiable in the points
     and the weights, in both modes. Where points or cumulative weights tie there is a kink, and the
-    gradient is that of one side of it.
+    gradient is that of one side of it. At a weight of zero it is the one-sided one.
 
     Args:
         x: The n positions, `(n,)` or `(n, 1)`.
@@ -183,7 +183,7 @@ class _TwoClouds(NamedTuple):
 
 class _PreparedCloud(NamedTuple):
     points: Cloud
-    shares: jax.Array | None
+    weights: jax.Array | None
     total: jax.Array
     is_valid: jax.Array
 
@@ -192,20 +192,21 @@ class _PreparedCloud(NamedTuple):
         (points, is_finite), dtype = measures.finite_or_zero(given), given[0].dtype
         if weights is None:
             return cls(points, None, jnp.ones((), dtype), is_finite)
-        shares, total, are_valid = measures.Shares.of(jnp.asarray(weights).astype(dtype))
-        return cls(points, shares, total, is_finite & are_valid)
+        own = jnp.asarray(weights, dtype)
+        _, total, are_valid = measures.Shares.of(own)  # shares would round, and so break ties
+        return cls(points, substitute(own, ~are_valid, 1), total, is_finite & are_valid)
 
     @property
     def counted(self) -> jax.Array:
         """A column that says which points have weight."""
         is_all = jnp.ones(len(self.points[0]), bool)
-        return (is_all if self.shares is None else self.shares > 0)[:, None]
+        return (is_all if self.weights is None else self.weights > 0)[:, None]
 
-    def about(self, origin: Cloud, p: float) -> Weighted:
-        """A point without weight is brought near enough that its costs do not overflow."""
+    def about(self, origin: Cloud) -> Weighted:
+        """A point without weight is brought near enough that its projections do not overflow."""
         points = difference(self.points, origin)
-        reach = 2.0 ** (largest_exponent(points.dtype) / p) / (2 * points.shape[1])
-        return Weighted(jnp.where(self.counted, points, clamp(points, -reach, reach)), self.shares)
+        reach = 2.0 ** largest_exponent(points.dtype)
+        return Weighted(jnp.where(self.counted, points, clamp(points, -reach, reach)), self.weights)
 
 
 def _unit_rows(directions: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -223,7 +224,7 @@ def _optimum(p: float, given: _TwoClouds, directions: AnyArray | None) -> jax.Ar
     totals_agree = measures.totals_agree(jnp.stack([rows.total, cols.total]), given.a, given.b)
     is_valid = rows.is_valid & cols.is_valid & (totals_agree | given.normalize)
     origin = measures.origin_of(rows.points, rows.counted)
-    x, y = rows.about(origin, p), cols.about(origin, p)
+    x, y = rows.about(origin), cols.about(origin)
     if directions is None:
         x, y = (side._replace(points=side.points[:, 0]) for side in (x, y))
         cost = transport_cost(x, y, p)

@@ -21,7 +21,7 @@ from jaxot._plans.coupling import KernelCoupling
 from jaxot._plans.plan import Plan
 from jaxot._solvers.inputs import ZERO_REG, Inputs
 from jaxot._solvers.launch import Refusals, refuse
-from jaxot._solvers.relaxing import EqualTotals
+from jaxot._solvers.relaxing import EqualTotals, without_free_side
 from jaxot._unrolled.iteration import steps_per_kernel
 from jaxot._unrolled.outputs import unrolled
 from jaxot.costs._cost import Cost
@@ -93,8 +93,8 @@ def sinkhorn_steps(
         reg: The entropic weight, in cost units.
         steps: How many iterations to take: a Python integer, at least 1.
         init: Potentials `(f, g)`, of which `f` replaces the start from 0. It has a gradient.
-        unbalanced: A penalty rho, or one for each side, as in `sinkhorn`. It multiplies that side's
-            update by `rho / (rho + reg)`.
+        unbalanced: A penalty rho > 0, or one for each side, as in `sinkhorn`. It multiplies that
+            side's update by `rho / (rho + reg)`.
         normalize: Divide `a` and `b` by their totals, differentiably.
 
     Returns:
@@ -113,6 +113,8 @@ def sinkhorn_steps(
     inputs = Inputs.check(
         cost, a, b, reg=reg, unbalanced=unbalanced, normalize=normalize, init=init
     )
+    remedy = "A free side needs no steps: its plan is a softmax, which sinkhorn gives."
+    inputs = replace(inputs, relaxation=without_free_side(inputs.relaxation, remedy))
     least_weight = min(map(_least_share, (inputs.a, inputs.b), cost.shape))
     is_balanced = isinstance(inputs.relaxation, EqualTotals)
     counts = _Counts(

@@ -91,6 +91,29 @@ def test_points_and_clouds_without_weight_change_nothing():
     assert_is_stationary(res, [clouds[0][1:], clouds[2]], [masses[0][1:], masses[2]], WEIGHTS[::2])
 
 
+@pytest.mark.parametrize("reg", [1, 0.1])
+def test_an_outlier_and_unequal_clusters_which_spoil_a_warm_start(reg):
+    clouds, masses = np.random.default_rng(0).normal(size=(3, 100, 2)), np.full((3, 100), 0.01)
+    with_outlier, in_clusters = clouds.copy(), clouds.copy()
+    with_outlier[0, 0] = 50
+    in_clusters[..., 0] += 30 * (np.arange(100) < np.c_[[30, 50, 63]])
+    for x in (with_outlier, in_clusters):
+        res = solve(x, masses, init=x[1, 30:70], reg=reg, steps=60)
+        assert_is_stationary(res, x, masses, reg=reg)
+
+
+def test_a_batch_traces_inside_a_shard_map():
+    def points(x):
+        return jaxot.free_barycenter([x, x + 1], init=x, reg=0.3).points
+
+    mesh, x = jax.make_mesh((2,), ("i",)), np.zeros((4, 5, 2), np.float32)
+    mapped = jax.shard_map(jax.vmap(points), mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    assert (
+        jax.eval_shape(mapped, jax.device_put(x, jax.NamedSharding(mesh, jax.P("i")))).shape
+        == x.shape
+    )
+
+
 def test_clouds_of_one_repeated_point():
     res = solve([0 * x + k for k, x in enumerate(CLOUDS)])
     assert res.converged

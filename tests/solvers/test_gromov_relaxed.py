@@ -53,11 +53,11 @@ def test_part_of_the_mass_is_stationary_in_any_units_and_has_its_derivatives():
 def test_a_free_side_clusters_a_graph_into_parts_of_unequal_sizes(default_config):
     parts = np.repeat([0, 1, 2], [30, 18, 12])
     links = np.triu(RNG.random((60, 60)) < np.where(parts[:, None] == parts, 0.8, 0.05), 1)
-    A, B, a, b = np.float64(links | links.T), np.eye(3), np.full(60, 1 / 60), np.full(3, 1 / 3)
+    A, B, a, b = np.float64(links | links.T), np.eye(3), np.full(60, 1 / 60), np.full(3, 200.0)
 
     def value(A):
         res = jaxot.gromov_wasserstein(
-            costs.dense(A), costs.dense(B), reg=0.02, unbalanced=(np.inf, 0)
+            costs.dense(A), costs.dense(B), b=b, reg=0.02, unbalanced=(np.inf, 0)
         )
         return res.value, (res, res.plan.todense())
 

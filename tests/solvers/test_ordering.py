@@ -73,6 +73,14 @@ def test_values_and_gradients_are_those_of_the_definition(name, reg):
             assert abs(gradient @ change - oracles.slope(moved, 1e-5)) < 1e-3 * size, kind
 
 
+@pytest.mark.parametrize("name", ["rank", "sort"])
+def test_the_gradient_among_near_ties_at_a_small_reg(name):
+    x, change = np.float64(X[3]), 1e-4 * np.cos(np.arange(N) ** 2)
+    gradient = solved(name, X, 1e-5)[1][3]
+    expected = oracles.slope(lambda t: PROBE @ by_definition(name, x + t * change, 1e-5), 1e-2)
+    assert abs(gradient @ change - expected) < 2e-3 * np.abs(gradient * change).sum()
+
+
 @every_function
 def test_the_gradient_in_reg(name):
     def moved(t):

@@ -1,5 +1,7 @@
 """Transport that moves part of the mass, or holds only one side to its weights."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,3 +140,29 @@ def test_mass_that_must_move_but_cannot_is_reported():
 def test_bad_arguments(solver, arguments, error, message):
     with pytest.raises(error, match=message):
         solver(GIVEN.cost(), A, B, reg=0.1, **arguments)
+
+
+@pytest.mark.slow
+def test_a_nearly_free_side_survives_a_coarse_start(shrink, default_config):
+    """Its far points' targets underflow in the coarse problem."""
+    shrink(most_stored_pairs=0, fewest_pooled_pairs=0, fewest_pooled_points=0)
+    rng, reg = np.random.default_rng(0), 0.05
+    y, x = np.float32(rng.normal(size=(900, 2))), np.float32(3 * rng.normal(size=(800, 2)))
+    a, b, C = np.full(800, 1 / 800), np.full(900, 1 / 900), oracles.distances(x, y) ** 2
+    solve = jax.jit(functools.partial(jaxot.sinkhorn, costs.points(x, y), reg=reg, max_iter=50))
+    for rho in ((np.inf, 0.0), (np.inf, 1e-3)):
+        sol, expected = (
+            solve(unbalanced=np.float32(rho)),
+            oracles.relaxed(np.float64(C), a, b, reg, rho=rho),
+        )
+        assert sol.converged
+        assert_allclose(sol.value, expected.value, 1e-4)
+
+
+def test_fixed_steps_have_no_free_side():
+    def value(rho):
+        return jaxot.sinkhorn_steps(costs.dense(C), reg=1, steps=1, unbalanced=(np.inf, rho)).value
+
+    with pytest.raises(ValueError, match="needs no steps"):
+        value(0)
+    assert np.isnan(jax.jit(value)(0.0))

@@ -38,7 +38,8 @@ def test_the_value_is_the_optimum_and_the_weights_gradients_are_its_potentials(p
         C, close = np.abs(np.subtract.outer(x, y)) ** p, 1e-5 if dtype == np.float32 else 1e-9
         assert value.dtype == dtype
         assert_allclose([value, a @ f + b @ g], oracles.optimum(C, a, b), close)
-        assert (f[:, None] + g <= C + close).all()
+        assert_allclose(f, (C - g)[:, b > 0].min(1), atol=close)
+        assert_allclose(g, (C.T - f)[:, a > 0].min(1), atol=close)
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 5), (6, 6), (6, 4)])
@@ -58,6 +59,21 @@ def test_a_light_outlier_counts_and_a_weightless_one_does_not(side):
     assert np.isfinite(np.r_[dx, dy, da, db]).all()
     x[1] = 0
     assert_allclose(np.delete(on_line(x, y, a, b, p=2)[1][2], 1), np.delete(da, 1), 1e-5)
+
+
+@pytest.mark.parametrize(("n", "weights"), [(10, None), (100_000, None), (10, 3), (1000, "any")])
+def test_no_sliver_of_mass_crosses_a_wide_gap(n, weights, default_config):
+    x = np.repeat([0, 1e4], [3 * n // 10, 7 * n // 10])
+    a = weights and (simplex(RNG, n) if weights == "any" else np.full(n, weights))
+    y, b = np.repeat(x, 3) + 1, None if a is None else np.repeat(a, 3) / 3
+    for p in (2, 10):
+        assert_allclose(wasserstein_1d(x, y, a, b, p=p, normalize=True), 1, 2e-5)
+        assert_allclose(wasserstein_1d(y, x, b, a, p=p, normalize=True), 1, 2e-5)
+
+
+def test_a_sliver_beyond_the_weights_rounding_does_cross():
+    x, a = np.float32([0, 1e4]), np.float32([0.5 + 2**-21, 0.5 - 2**-21])
+    assert_allclose(wasserstein_1d(x, x, a), 2**-21 * 1e8, 1e-6)
 
 
 def test_each_of_many_points_has_its_own_mass_in_float32():
