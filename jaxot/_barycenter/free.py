@@ -2,10 +2,9 @@
 
 The objective is the weighted mean of the entropic optima from the n points z to each cloud. Its
 gradient is `2 * (z - T(z)) / n`, where `T(z)` is the weighted mean of where the plans send each
-point. The objective less `mean(|z| ** 2)` is concave, so with exact plans the step
-`z = T(z)` descends. It is slow, and so gets Nesterov's momentum, which starts afresh when it leads
-uphill (O'Donoghue and Candès,
- "Adaptive restart for accelerated gradient schemes", 2015).
+point. The objective less `mean(|z| ** 2)` is concave, so with exact plans the step `z = T(z)`
+descends. It is slow, and so gets Nesterov's momentum, which starts afresh when it leads uphill
+(O'Donoghue and Candès, "Adaptive restart for accelerated gradient schemes", 2015).
 """
 
 from dataclasses import replace
@@ -114,7 +113,9 @@ def _step(free: FreeProblem, options: Options, state: _FreeDescent) -> _FreeDesc
     stepped = free.stepped(transports, solutions)
     length = jnp.sqrt(lax.square(stepped - z).sum(1).mean())
     error = length + matmul(free.weights, solutions.error)
-    status = _status(free, transports, solutions, options, error, n_iter)
+    stopped_short = (solutions.status == Status.MAX_ITER) & (free.weights > 0)
+    has_run_out = (n_iter >= options.max_iter) | (stopped_short & state.is_cold).any()
+    status = _status(free, transports, solutions, options.tol, error, has_run_out)
     if options.progress:
         progress.tick(n_iter, error, free.reg)
 
@@ -122,11 +123,10 @@ def _step(free: FreeProblem, options: Options, state: _FreeDescent) -> _FreeDesc
     run = jnp.where(((stepped - z) * velocity).sum() < 0, 0, state.run)
     inner_tol = jnp.minimum(_INNER_TOL * jnp.maximum(length, options.tol), _LOOSEST_INNER_TOL)
     reached = MeasuredPoints(z, solutions, error, n_iter, status)
-    # A warm solve that stopped short gives no step to trust. Stay, and solve that cloud afresh.
-    is_cold = (solutions.status == Status.MAX_ITER) & ~state.is_cold & (free.weights > 0)
     following = stepped + run / (run + 3) * velocity
-    moved = _FreeDescent(reached, stepped, following, run + 1, inner_tol, is_cold)
-    return select(is_cold.any(), state._replace(last=reached, is_cold=is_cold), moved)
+    moved = _FreeDescent(reached, stepped, following, run + 1, inner_tol, is_cold=stopped_short)
+    # A warm solve that stopped short gives no step to trust. Stay, and solve that cloud afresh.
+    return select(stopped_short.any(), state._replace(last=reached, is_cold=stopped_short), moved)
 
 
 def _solved(transports: Problem, options: Options, state: _FreeDescent) -> Solution:
@@ -150,19 +150,19 @@ def _status(
     free: FreeProblem,
     transports: Problem,
     solutions: Solution,
-    options: Options,
+    tol: jax.Array,
     error: jax.Array,
-    n_iter: jax.Array,
+    has_run_out: jax.Array,
 ) -> jax.Array:
     def is_imprecise(problem: Problem, solution: Solution) -> jax.Array:
         # The inner solve's own status is no guide, because its tolerance is tighter.
-        return rounding_misplaces(problem, solution.rows, solution.cols, options.tol)
+        return rounding_misplaces(problem, solution.rows, solution.cols, tol)
 
     is_spoilt = (jax.vmap(is_imprecise)(transports, solutions) & (free.weights > 0)).any()
     is_stuck = ~(error > _NOISE_ULPS * epsilon(error)) | (error == np.inf)
-    status = status_if(n_iter >= options.max_iter, Status.MAX_ITER, RUNNING)
+    status = status_if(has_run_out, Status.MAX_ITER, RUNNING)
     status = status_if(is_stuck, Status.PRECISION_LIMIT, status)
-    status = status_if(error <= options.tol, Status.CONVERGED, status)
+    status = status_if(error <= tol, Status.CONVERGED, status)
     return status_if(is_spoilt & (status != RUNNING), Status.PRECISION_LIMIT, status)
 
 

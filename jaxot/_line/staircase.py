@@ -8,18 +8,18 @@ The masses are piecewise linear in the weights. So plain autodiff gives optimal 
 gradient in the weights, even where levels tie and those are not unique.
 """
 
-import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxot._base.arrays import Pair, epsilon, select
-from jaxot._base.powers import clamp, largest_exponent, shifted, split
+from jaxot._base.arrays import Pair, epsilon
+from jaxot._base.powers import clamp, largest_exponent
 from jaxot._base.tangents import substitute
 from jaxot._jax.xla import argsort
+from jaxot._line.levels import Levels
 
 # Two levels tie if only the weights' rounding parts them, and the mass between them is also a
 # negligible share of its two points. Such a sliver could cross a wide gap, and swamp the optimum.
@@ -76,74 +76,17 @@ def _power(gaps: jax.Array, p: float) -> jax.Array:
     return jnp.where(gaps == 0, 0, lax.abs(jnp.where(gaps == 0, 1, gaps)) ** p)
 
 
-class _Levels(NamedTuple):
-    """Cumulative shares of the total weight, each `is_upper + rounded + rest`.
-
-    One float would leave the mass between two levels few digits. A level in the upper half is held
-    as its distance below 1, so that a light outlier keeps its weight at either end.
-    """
-
-    is_upper: jax.Array  # 1 or 0
-    rounded: jax.Array  # between -1/2 and 1/2. It has no derivative.
-    rest: jax.Array
-
-    @classmethod
-    def of(cls, weights: jax.Array) -> Self:
-        """The n - 1 levels between n points."""
-        scaled, ulp = (
-            shifted(weights, -split(lax.stop_gradient(weights).sum(), 1)[1]),
-            epsilon(weights),
-        )
-        coarse = lax.round(lax.stop_gradient(scaled) * (1 / ulp)) * ulp  # these add up exactly
-        parts = coarse, scaled - coarse
-        below = tuple(lax.cumsum(x)[:-1] for x in parts)
-        above = tuple(lax.cumsum(x, reverse=True)[1:] for x in parts)
-        is_upper = below[0] + below[1] > above[0] + above[1]
-        sums = select(is_upper, (-above[0], -above[1]), (below[0], below[1]))
-        return cls(is_upper.astype(weights.dtype), *_quotient(sums, (coarse.sum(), parts[1].sum())))
-
-    def keys(self) -> jax.Array:
-        """Floats in the levels' order, which run from -inf to inf, and so keep both ends apart."""
-        return (2 * self.is_upper - 1) / lax.abs(self.rounded)
-
-    def differences(self) -> jax.Array:
-        is_upper, rounded, rest = self
-        half = jnp.diff(is_upper) / 2  # across the middle, each level cancels against a half
-        return ((rounded[1:] + half) - (rounded[:-1] - half)) + jnp.diff(rest)
-
-
-def _quotient(x: Pair, y: Pair) -> Pair:
-    """`sum(x) / sum(y)`, as the rounded quotient q and the rest."""
-    q = lax.stop_gradient((x[0] + x[1]) / (y[0] + y[1]))
-    (q_high, q_low), (y_high, y_low) = _halves(q), _halves(y[0])
-    remainder = x[0] - q_high * y_high - q_high * y_low - q_low * y_high - q_low * y_low
-    return q, (remainder + (x[1] - q * y[1])) / (y[0] + y[1])
-
-
-def _halves(x: jax.Array) -> Pair:
-    """x as two terms with half of its digits each, so that their products are exact."""
-    (mantissa, exponent), digits = split(x, 0), int(-math.log2(epsilon(x))) // 2
-    high = shifted(lax.round(mantissa * 2.0**digits), exponent - digits)
-    return high, x - high
-
-
 def _staircase(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The row, the column and the mass of each pair, for the weights of the sorted points."""
-    (n, m), of_rows, of_cols = (len(a), len(b)), _Levels.of(a), _Levels.of(b)
+    (n, m), of_rows, of_cols = (len(a), len(b)), Levels.of(a), Levels.of(b)
     # Merge the two lists of levels. Row i + 1 begins once the columns' lower levels have passed.
     passed = lax.cummax(jnp.searchsorted(of_cols.keys(), of_rows.keys()).astype(np.int32))
     begins_row = jnp.zeros(n + m - 1, bool).at[passed + lax.iota(np.int32, n - 1) + 1].set(True)
     rows = lax.cumsum(begins_row.astype(np.int32))
     cols = lax.iota(np.int32, n + m - 1) - rows
     order = jnp.where(begins_row[1:], rows[:-1], n - 1 + cols[:-1])
+    levels = of_rows.merged(of_cols, order)
 
-    zero = jnp.zeros(1, a.dtype)
-    levels: _Levels = jax.tree.map(
-        lambda first, by_row, by_col, last: jnp.hstack(
-            [first, jnp.append(by_row, by_col)[order], last]
-        ),
-        *(_Levels(zero, zero, zero), of_rows, of_cols, _Levels(zero + 1, zero, zero)),
-    )
     masses, lighter = levels.differences(), jnp.minimum(a[rows] / a.sum(), b[cols] / b.sum())
     rounding = _TIE_ULPS * epsilon(a) * lax.abs(levels.rounded[1:])
     is_tie = lax.abs(masses) <= jnp.minimum(rounding, _NEGLIGIBLE_SHARE * lighter)

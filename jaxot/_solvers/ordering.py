@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -179,9 +178,7 @@ class _OrderingInputs(NamedTuple):
         cls, x: object, axis: int, reg: object, tol: object, max_iter: object
     ) -> _OrderingInputs:
         array = checks.as_array("x", x)
-        if checks.count("axis", axis, least=-np.iinfo(int).max) not in range(
-            -array.ndim, array.ndim
-        ):
+        if not -array.ndim <= checks.count("axis", axis, least=-checks.MAX_INDEX) < array.ndim:
             raise ValueError(f"axis is {axis}, but x has shape {array.shape}.")
         checks.fixed_sizes("x", array.shape[axis])
         if not array.shape[axis]:
@@ -223,9 +220,11 @@ class _Ending(Reportable):
 
 
 class _Ordering(NamedTuple):
+    """What a program is compiled for."""
+
     on_slice: Callable[[_Slice, _OrderingInputs, int], tuple[jax.Array, _Ending]]
     axis: int
-    k: int = 0
+    k: int = 0  # only `_top_k` reads it
 
 
 def _ordered(name: str, method: _Ordering, given: _OrderingInputs, throw: object) -> jax.Array:
@@ -274,7 +273,7 @@ def _sorted(x: _Slice, given: _OrderingInputs, _: int) -> tuple[jax.Array, _Endi
 
 def _top_k(x: _Slice, given: _OrderingInputs, k: int) -> tuple[jax.Array, _Ending]:
     if k == (n := len(x.scaled)):
-        return 1 + 0 * x.scaled, _Ending(0 * x.deviation, jnp.int32(0), status_if(False, 0))
+        return 1 + 0 * x.scaled, _Ending(0 * x.deviation, jnp.int32(0), jnp.int32(Status.CONVERGED))
     gap = n / math.sqrt(k * (n - k))
     slope = 2 * gap / (given.reg * x.deviation)
     shares, end = upper_shares(x.scaled, k, slope, jnp.asarray(given.max_iter))
