@@ -18,7 +18,7 @@ from jax import lax
 from jaxot._base.arrays import Pair, epsilon
 from jaxot._base.powers import clamp, largest_exponent
 from jaxot._base.tangents import substitute
-from jaxot._jax.xla import argsort
+from jaxot._jax.xla import argsort, opaque
 from jaxot._line.levels import Levels
 
 # Two levels tie if only the weights' rounding parts them, and the mass between them is also a
@@ -59,7 +59,8 @@ def transport_cost(x: Weighted, y: Weighted, p: float) -> jax.Array:
 def _sorted(side: Weighted) -> Pair:
     order = argsort(lax.stop_gradient(side.points))
     # Equal weights do not depend on the order, so a batch of lines then shares one staircase.
-    ones = jnp.ones(len(order), side.points.dtype)
+    # XLA would take long to fold that staircase into a constant.
+    ones = opaque(jnp.ones(len(order), side.points.dtype))
     return side.points[order], ones if side.weights is None else side.weights[order]
 
 
