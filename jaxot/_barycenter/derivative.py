@@ -7,11 +7,9 @@ from jaxot._barycenter.solve import BarycenterSolution
 from jaxot._barycenter.sweep import BarycenterProblem, Scalings, Sweep, sweep
 from jaxot._base.arrays import epsilon
 from jaxot._base.tangents import variation
-from jaxot._derivatives.fixed_point import fixed_point
+from jaxot._derivatives.fixed_point import fixed_point, residual_goal
 from jaxot._sinkhorn.options import LinearOptions
 
-# Bounds on the linear solve's residual, however tight or loose the forward solve was.
-_TIGHTEST_TOL_ULPS, _LOOSEST_TOL = 100, 1e-3
 _DAMPING_ULPS = 16  # the system is singular: a constant factor can pass from u[k] to v[k]
 
 
@@ -25,7 +23,7 @@ def differentiable_histogram(
         return sweep(problem, problem.transport.reg, scalings, solution.products)[0]
 
     best, eps = solution.best, epsilon(options.tol)
-    tol = jnp.clip(options.tol, _TIGHTEST_TOL_ULPS * eps, _LOOSEST_TOL)
+    tol = residual_goal(options.tol)
     # Debiasing undoes a blur. Detail that `tol` leaves unresolved keeps the start's derivative.
     damping = Scalings(
         log_v=jnp.full_like(best.before.log_v, _DAMPING_ULPS * eps),

@@ -20,7 +20,7 @@ from jaxot._base.arrays import epsilon, matmul, select
 from jaxot._base.status import Status, status_if
 from jaxot._base.tangents import dependence, differentiated_as, without_derivative
 from jaxot._derivatives import implicit
-from jaxot._derivatives.fixed_point import fixed_point
+from jaxot._derivatives.fixed_point import fixed_point, residual_goal
 from jaxot._jax.batching import aligned, batch_max, loop, where_active
 from jaxot._marginals.fixed import Balanced
 from jaxot._plans.rows import row_means
@@ -37,8 +37,6 @@ _LOOSEST_INNER_TOL = 0.01
 # A warm start is not annealed, so it can be far slower than a cold one. Then the step is retaken.
 _WARM_ITERATIONS, _COLD_ITERATIONS = 200, 10_000
 _NOISE_ULPS = 16  # an error below this is rounding
-# Bounds on the residual of a derivative's linear solve, however tight or loose the descent was.
-_TIGHTEST_TOL_ULPS, _LOOSEST_TOL = 100, 1e-3
 _INNER_LINEAR_TOL = 0.1  # the inner linear solve's tolerance, over the outer one's
 
 
@@ -172,7 +170,7 @@ _Arguments = tuple[FreeProblem, MeasuredPoints, LinearOptions]
 def _through_fixed_point(moving: _Arguments, held: _Arguments, found: jax.Array) -> jax.Array:
     """`z = T(z)`, so the implicit function theorem gives the derivative of z."""
     free, (_, reached, options) = moving[0], held
-    tol = jnp.clip(options.tol, _TIGHTEST_TOL_ULPS * epsilon(found), _LOOSEST_TOL)
+    tol = residual_goal(options.tol)
 
     def step(z: jax.Array) -> jax.Array:
         transports, inner = free.transports(z), options._replace(tol=_INNER_LINEAR_TOL * tol)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxot._base.arrays import matmul, tiny
+from jaxot._base.arrays import epsilon, matmul, tiny
 from jaxot._base.tangents import variation
 from jaxot._jax.batching import loop
 from jaxot._sinkhorn.options import LinearOptions
@@ -22,6 +22,12 @@ Map = Callable[[jax.Array], jax.Array]
 
 _RESTART = 60  # the Krylov vectors that are held at once
 _RESIDUAL_SLACK = 10  # times tol: rounding may keep the true residual from ever reaching it
+_TIGHTEST_TOL_ULPS, _LOOSEST_TOL = 100, 1e-3
+
+
+def residual_goal(tol: jax.Array) -> jax.Array:
+    """The tolerance for the linear solve, however tight or loose the forward solve's was."""
+    return jnp.clip(tol, _TIGHTEST_TOL_ULPS * epsilon(tol), _LOOSEST_TOL)
 
 
 def fixed_point(

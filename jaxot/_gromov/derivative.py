@@ -12,18 +12,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxot._base.arrays import epsilon
 from jaxot._base.tangents import dependence, differentiated_as, without_derivative
 from jaxot._derivatives import implicit
-from jaxot._derivatives.fixed_point import fixed_point
+from jaxot._derivatives.fixed_point import fixed_point, residual_goal
 from jaxot._gromov.point import Point
 from jaxot._gromov.problem import GromovProblem, Subproblem
 from jaxot._gromov.structures import Masses
 from jaxot._sinkhorn.options import LinearOptions
 from jaxot._sinkhorn.solution import Solution
 
-# Bounds on the linear solve's residual, however tight or loose the descent was.
-_TIGHTEST_TOL_ULPS, _LOOSEST_TOL = 100, 1e-3
 _INNER_TOL = 0.1  # the inner linear solve's tolerance, over the outer one's
 
 
@@ -57,7 +54,7 @@ def _summary(gw: GromovProblem, point: Point, options: LinearOptions) -> jax.Arr
 
 
 def stationary(gw: GromovProblem, point: Point, options: LinearOptions) -> Stationary:
-    tol = jnp.clip(options.tol, _TIGHTEST_TOL_ULPS * epsilon(options.tol), _LOOSEST_TOL)
+    tol = residual_goal(options.tol)
     summary = _summary(gw, point, options._replace(tol=tol))
     sub = gw.subproblem(summary)
     return Stationary(summary, sub, implicit.differentiable(sub.problem, point.solution, options))

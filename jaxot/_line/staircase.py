@@ -79,16 +79,28 @@ def _power(gaps: jax.Array, p: float) -> jax.Array:
 
 def _staircase(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The row, the column and the mass of each pair, for the weights of the sorted points."""
-    (n, m), of_rows, of_cols = (len(a), len(b)), Levels.of(a), Levels.of(b)
-    # Merge the two lists of levels. Row i + 1 begins once the columns' lower levels have passed.
-    passed = lax.cummax(jnp.searchsorted(of_cols.keys(), of_rows.keys()).astype(np.int32))
-    begins_row = jnp.zeros(n + m - 1, bool).at[passed + lax.iota(np.int32, n - 1) + 1].set(True)
+    of_rows, of_cols = Levels.of(a), Levels.of(b)
+    begins_row = _begins_row(of_rows, of_cols)
     rows = lax.cumsum(begins_row.astype(np.int32))
-    cols = lax.iota(np.int32, n + m - 1) - rows
-    order = jnp.where(begins_row[1:], rows[:-1], n - 1 + cols[:-1])
-    levels = of_rows.merged(of_cols, order)
+    cols = lax.iota(np.int32, len(rows)) - rows
+    # Each pair ends at its row's level or at its column's. The rows' levels are listed first.
+    ends_at = jnp.where(begins_row[1:], rows[:-1], len(a) - 1 + cols[:-1])
+    lighter = jnp.minimum(a[rows] / a.sum(), b[cols] / b.sum())
+    return rows, cols, _masses(of_rows.merged(of_cols, ends_at), lighter)
 
-    masses, lighter = levels.differences(), jnp.minimum(a[rows] / a.sum(), b[cols] / b.sum())
-    rounding = _TIE_ULPS * epsilon(a) * lax.abs(levels.rounded[1:])
+
+def _begins_row(of_rows: Levels, of_cols: Levels) -> jax.Array:
+    """For each pair, whether it is the first of a new row. If not, it begins a new column."""
+    row_keys, col_keys = of_rows.keys(), of_cols.keys()
+    # Row i + 1 begins after i + 1 steps down, and a step across for each lower level of a column.
+    across = lax.cummax(jnp.searchsorted(col_keys, row_keys).astype(np.int32))
+    places = across + lax.iota(np.int32, len(row_keys)) + 1
+    return jnp.zeros(len(row_keys) + len(col_keys) + 1, bool).at[places].set(True)
+
+
+def _masses(levels: Levels, lighter: jax.Array) -> jax.Array:
+    """The steps between levels, and 0 at a tie. `lighter` is each pair's smaller weight."""
+    masses = levels.differences()
+    rounding = _TIE_ULPS * epsilon(masses) * lax.abs(levels.rounded[1:])
     is_tie = lax.abs(masses) <= jnp.minimum(rounding, _NEGLIGIBLE_SHARE * lighter)
-    return rows, cols, substitute(masses, is_tie | (lighter == 0), 0)
+    return substitute(masses, is_tie | (lighter == 0), 0)

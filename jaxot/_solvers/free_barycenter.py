@@ -27,6 +27,7 @@ from jaxot._solvers import measures
 from jaxot._solvers.settings import Settings
 from jaxot.costs._clouds import difference
 from jaxot.costs._from_clouds import Cloud
+from jaxot.costs._source import zero_unless_finite
 
 
 @record
@@ -182,11 +183,11 @@ class _AboutMean(NamedTuple):
 
     @classmethod
     def of(cls, cloud: Cloud, weights: jax.Array) -> Self:
-        (cloud, is_finite), masses = measures.finite_or_zero(cloud), measures.Shares.of(weights)
+        (cloud, has_bad_point), masses = zero_unless_finite(cloud), measures.Shares.of(weights)
         origin = measures.origin_of(cloud, masses.shares[:, None] > 0)
         points = difference(cloud, origin)
         mean = matmul(masses.shares, points)
-        is_valid = is_finite & masses.is_valid
+        is_valid = ~has_bad_point & masses.is_valid
         return cls(points - mean[None], tuple(x[0] for x in origin), mean, masses, is_valid)
 
 

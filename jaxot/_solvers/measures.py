@@ -13,25 +13,16 @@ from jaxot._base.arrays import epsilon, is_positive
 from jaxot._base.checks import AnyArray
 from jaxot._base.tangents import divide, substitute
 from jaxot._jax.xla import everywhere
-from jaxot.costs._clouds import split_digits
+from jaxot.costs._clouds import read_cloud, split_digits
 from jaxot.costs._from_clouds import Cloud
 
 _SUM_ULPS = 8  # for summing in the dtype what the host's check summed in float64
 
 
-def read_cloud(name: str, given: object) -> AnyArray:
-    """`(n, d)` points, not yet narrowed. `(n,)` is a cloud on a line."""
-    cloud = checks.as_array(name, given)
-    checks.fixed_sizes(name, *cloud.shape)
-    if cloud.ndim not in (1, 2) or not cloud.size:
-        raise checks.bad_shape(name, cloud, "be (points, dimensions), not empty", cloud.shape[-2:])
-    host = checks.on_host(cloud)
-    return (cloud if host is None else host).reshape(len(cloud), -1)
-
-
 def read_clouds(given: dict[str, object]) -> list[AnyArray]:
     """Clouds in one space, from their names and what the caller passed."""
-    clouds, first = [read_cloud(*item) for item in given.items()], next(iter(given))
+    clouds = [read_cloud(name, cloud, mask=None)[0] for name, cloud in given.items()]
+    first = next(iter(given))
     for name, cloud in zip(given, clouds, strict=True):
         if (d := clouds[0].shape[1]) != cloud.shape[1]:
             raise ValueError(
@@ -66,12 +57,6 @@ def origin_of(points: Cloud, counted: jax.Array | bool = True) -> Cloud:
     nearest = jnp.where(counted, jnp.abs(held[0]), np.inf).argmin(0, keepdims=True)
     straddles = (counted & (held[0] < 0)).any(0) & (counted & (held[0] > 0)).any(0)
     return tuple(jnp.where(straddles[None], 0, jnp.take_along_axis(x, nearest, 0)) for x in held)
-
-
-def finite_or_zero(points: Cloud) -> tuple[Cloud, jax.Array]:
-    """The points, or zeros if any is not finite, and whether all are."""
-    is_finite = everywhere(jnp.isfinite(points[0]))
-    return tuple(substitute(part, ~is_finite, 0) for part in points), is_finite
 
 
 class Shares(NamedTuple):

@@ -24,6 +24,7 @@ from jaxot._line.top_k import least_tol, upper_shares
 from jaxot._solvers import measures
 from jaxot.costs._clouds import difference
 from jaxot.costs._from_clouds import Cloud
+from jaxot.costs._source import zero_unless_finite
 
 _MOST_NEWTON_STEPS = 50  # of `soft_top_k`, which takes about five
 
@@ -241,9 +242,9 @@ def _on_slices(method: _Ordering, given: _OrderingInputs) -> tuple[jax.Array, _E
     checked = given._replace(reg=substitute(reg, ~is_positive(reg), 1))
 
     def on_slice(x: Cloud) -> tuple[jax.Array, _Ending]:
-        x, is_finite = measures.finite_or_zero(x)
+        x, has_bad_entry = zero_unless_finite(x)
         result, end = method.on_slice(_Slice.of(x), checked, method.k)
-        status = status_if(~(is_finite & is_positive(reg)), Status.INVALID_INPUT, end.status)
+        status = status_if(has_bad_entry | ~is_positive(reg), Status.INVALID_INPUT, end.status)
         return nan_if(result, status != Status.CONVERGED), _Ending(end.error, end.n_iter, status)
 
     parts = tuple(jnp.moveaxis(part, method.axis, -1) for part in given.x)

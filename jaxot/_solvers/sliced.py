@@ -22,6 +22,7 @@ from jaxot._line.staircase import Weighted, transport_cost
 from jaxot._solvers import measures
 from jaxot.costs._clouds import difference
 from jaxot.costs._from_clouds import Cloud
+from jaxot.costs._source import zero_unless_finite
 
 
 def wasserstein_1d(
@@ -189,12 +190,12 @@ class _PreparedCloud(NamedTuple):
 
     @classmethod
     def of(cls, given: Cloud, weights: AnyArray | None) -> Self:
-        (points, is_finite), dtype = measures.finite_or_zero(given), given[0].dtype
+        (points, has_bad_point), dtype = zero_unless_finite(given), given[0].dtype
         if weights is None:
-            return cls(points, None, jnp.ones((), dtype), is_finite)
+            return cls(points, None, jnp.ones((), dtype), ~has_bad_point)
         own = jnp.asarray(weights, dtype)
         _, total, are_valid = measures.Shares.of(own)  # shares would round, and so break ties
-        return cls(points, substitute(own, ~are_valid, 1), total, is_finite & are_valid)
+        return cls(points, substitute(own, ~are_valid, 1), total, ~has_bad_point & are_valid)
 
     @property
     def counted(self) -> jax.Array:

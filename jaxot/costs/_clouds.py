@@ -62,8 +62,8 @@ class Clouds(NamedTuple, Generic[Array]):
 def read(x: object, y: object, mask: object = (None, None)) -> GivenClouds:
     """Check two clouds and their masks, as a user passed them."""
     given_keep_x, given_keep_y = _as_pair(mask, ("keep_x", "keep_y"))
-    rows, keep_x = _read_cloud("x", x, given_keep_x)
-    cols, keep_y = _read_cloud("y", y, given_keep_y)
+    rows, keep_x = read_cloud("x", x, given_keep_x)
+    cols, keep_y = read_cloud("y", y, given_keep_y)
     if rows.shape[1] != cols.shape[1]:
         raise ValueError(
             f"x and y need the same dimension, not {rows.shape[1]} and {cols.shape[1]}."
@@ -100,7 +100,7 @@ def _as_pair(mask: object, names: tuple[str, str]) -> tuple[object, object]:
     return mask[0], mask[1]
 
 
-def _read_cloud(name: str, given: object, mask: object) -> tuple[AnyArray, AnyArray | None]:
+def read_cloud(name: str, given: object, mask: object) -> tuple[AnyArray, AnyArray | None]:
     cloud = checks.as_array(name, given, may_have_gaps=mask is not None)
     checks.fixed_sizes(name, *cloud.shape)
     if cloud.ndim not in (1, 2) or not cloud.size:
